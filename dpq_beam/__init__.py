@@ -1,0 +1,3 @@
+"""Differentially private quantiles on Apache Beam."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The Greenwald-Khanna summary and its bytes. Nothing here is private."""
