@@ -1,0 +1,129 @@
+"""Finds a CSV file's separator and header: the first line that names the wanted columns."""
+
+import codecs
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dpq_beam.io.errors import DataError, UsageError
+from dpq_beam.io.files.columns import Columns, find_column, fold, unknown_column
+from dpq_beam.io.files.csv_records import NO_SEPARATOR, Dialect, Shape
+from dpq_beam.io.files.format import FileFormat
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINES_ABOVE_HEADER
+from dpq_beam.io.files.lines import line_end
+from dpq_beam.io.files.text_rule import decode, tidy
+
+_SEPARATORS = ",;\t|"
+_SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\x00\x80-\xff])"?[,;\t]*[\r\n]', re.IGNORECASE)
+_ROWS_COMPARED = 10
+
+
+@dataclass(frozen=True)
+class CsvLayout:
+    """Where a CSV file keeps the wanted columns.
+
+    Attributes:
+        positions: Of the wanted columns, in the order of the output.
+        names: The header's first and wanted cells, by position, to know it if it comes again.
+        line: The header's, from 1.
+        data_start: The byte after the header.
+    """
+
+    shape: Shape
+    positions: tuple[int, ...]
+    names: tuple[tuple[int, bytes], ...]
+    line: int
+    data_start: int
+
+
+class _Line(NamedTuple):
+    separator: str
+    number: int
+    end: int
+    cells: list[bytes]
+
+    @property
+    def names(self) -> list[str]:
+        return [tidy(decode(cell[:1000], strict=False) or "") for cell in self.cells]
+
+    @property
+    def filled(self) -> int:
+        return sum(1 for cell in self.cells if cell.strip())
+
+
+def find_header(head: bytes, columns: Columns, format: FileFormat) -> CsvLayout:
+    """Looks at `head`, the first whole lines of the file."""
+    start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    declared = _SEPARATOR_LINE.match(head, start)
+    separators = format.separator or (declared and declared[1].decode()) or _SEPARATORS
+    if format.kind == "tsv" and not format.separator:
+        separators = "\t"
+    wanted = {fold(name) for name in columns.roles}
+    best: tuple[tuple[object, ...], _Line] | None = None
+    for separator in separators:
+        if best and separator.encode() not in head:
+            continue
+        lines = _lines(head, start, separator, format.header_row or 1)
+        window = list(itertools.islice(lines, _ROWS_COMPARED + 1))
+        while window and window[0].number <= (format.header_row or MAX_LINES_ABOVE_HEADER + 1):
+            line = window.pop(0)
+            found = len(wanted & set(map(fold, line.names)))
+            # A title can name a column too, but it stands alone, or is narrower than the rows below it.
+            agreeing = sum(abs(len(row.cells) - len(line.cells)) <= (not row.cells[-1]) for row in window)
+            like_a_header = 2 * agreeing >= len(window) and line.filled > 1
+            rank = (found, like_a_header, line.filled > 1, -line.number, len(line.cells))
+            if best is None or rank > best[0]:
+                best = rank, line
+            if found == len(wanted) and like_a_header:
+                break
+            window += itertools.islice(lines, 1)
+    if best is None:
+        if format.header_row:
+            raise UsageError(f"line {format.header_row} holds no column names. Check --header-row.")
+        raise DataError("no line of it reads as a header. Check its quotes, or --format and --encoding.")
+    return _layout(best[1], columns, format)
+
+
+def _lines(head: bytes, start: int, separator: str, first: int) -> Iterator[_Line]:
+    """The rows that are not blank, from line `first` on."""
+    dialect, number = Dialect(separator), 1
+    while start < len(head):
+        end, spanned = line_end(head, start), 1
+        if number >= first:
+            cells = dialect.split_line(head[start:end])
+            if cells is None and (row := dialect.split_multiline(head, start, MAX_COLUMNS + 1)):
+                cells, end = row
+                spanned = len(head[start:end].splitlines())
+            if cells and b"".join(cells).strip():
+                yield _Line(separator, number, end, cells)
+        number += spanned
+        start = end + (2 if head[end : end + 2] == b"\r\n" else 1)
+
+
+def _layout(header: _Line, columns: Columns, format: FileFormat) -> CsvLayout:
+    if len(header.cells) > MAX_COLUMNS:
+        raise DataError(
+            f"it has more than {MAX_COLUMNS:,} columns, the limit. Export only the ones you need."
+        )
+    names = header.names
+    folded = set(map(fold, names))
+    for name in columns.roles:
+        if fold(name) not in folded:
+            raise unknown_column(
+                name,
+                names,
+                f" If line {header.number} is not the header or is split wrongly, "
+                "pass --header-row, --separator or --encoding.",
+            )
+    positions = tuple(find_column(name, names) for name in columns.roles)
+    roles = zip(positions, columns.roles.values(), strict=True)
+    shape = Shape(
+        separator=header.separator if len(names) > 1 or format.separator else NO_SEPARATOR,
+        width=len(names),
+        named=max(i for i, name in enumerate(names) if name) + 1,
+        values=tuple(position for position, role in roles if role != "text"),
+    )
+    known = tuple((i, header.cells[i].strip()) for i in sorted({0, *positions}))
+    return CsvLayout(shape, positions, known, header.number, header.end)

@@ -1,0 +1,140 @@
+"""How a file is written. The format is taken to be public: it is detected, reported, and can be pinned."""
+
+import codecs
+import re
+from dataclasses import dataclass
+
+from dpq_beam.io.errors import UsageError, did_you_mean, quoted
+
+KINDS = ("csv", "tsv", "jsonl", "parquet")
+DATE_ORDERS = ("dmy", "mdy")
+EPOCH_UNITS = ("s", "ms", "us", "ns")
+TOTAL_ROWS = ("skip", "keep")
+
+_MARK_NAMES = {
+    "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " ", "point": ".", "dot": "."
+}  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileFormat:
+    """What is known of the files' format. Whatever is left as `None` is detected, file by file.
+
+    Attributes:
+        kind: `csv`, `tsv`, `jsonl` or `parquet` (`--format`).
+        separator: One ASCII character, or `tab`, `comma`, `semicolon`, `pipe` or `space`.
+        encoding: Any of Python's text encodings.
+        decimal_mark: `.` or `,`. The other one may then group thousands.
+        header_row: The line that holds the column names, counted from 1.
+        date_order: `dmy` or `mdy`, for dates such as 01/02/2024.
+        epoch_unit: `s`, `ms`, `us` or `ns`, for times written as numbers. Otherwise each number's size tells.
+        timezone: An IANA name or an offset such as `+05:30`, for times that have no offset. Otherwise UTC.
+        missing: Further spellings of a missing value, in every column.
+        quoted_newlines: Whether a quoted cell may hold a line break. Otherwise it may, unless it would
+            swallow a line that reads as a row, which is an error.
+        total_rows: `skip` or `keep` rows that start with a label such as "Total". Otherwise they are skipped
+            if they hold no other text, and are an error if they do.
+    """
+
+    kind: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    decimal_mark: str | None = None
+    header_row: int | None = None
+    date_order: str | None = None
+    epoch_unit: str | None = None
+    timezone: str | None = None
+    missing: tuple[str, ...] = ()
+    quoted_newlines: bool | None = None
+    total_rows: str | None = None
+
+    def __post_init__(self) -> None:
+        settled = {
+            "kind": _choice("--format", self.kind, KINDS),
+            "separator": _separator(self.separator),
+            "encoding": _encoding(self.encoding),
+            "decimal_mark": _choice("--decimal-mark", _named_mark(self.decimal_mark), (".", ",")),
+            "date_order": _choice("--date-order", self.date_order, DATE_ORDERS),
+            "epoch_unit": _choice("--epoch-unit", self.epoch_unit, EPOCH_UNITS),
+            "timezone": _timezone(self.timezone),
+            "missing": _spellings(self.missing),
+            "total_rows": _choice("--total-rows", self.total_rows, TOTAL_ROWS),
+        }
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+        if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 1):
+            raise UsageError(f"--header-row must be a line number, counted from 1, not {self.header_row!r}.")
+        if self.quoted_newlines is not None and not isinstance(self.quoted_newlines, bool):
+            raise UsageError(f"quoted_newlines must be True, False or None, not {self.quoted_newlines!r}.")
+
+
+def _named_mark(mark: str | None) -> str | None:
+    return _MARK_NAMES.get(mark.lower(), mark) if isinstance(mark, str) else mark
+
+
+def _choice(flag: str, value: str | None, choices: tuple[str, ...]) -> str | None:
+    if value is None:
+        return None
+    if str(value).lower() not in choices:
+        raise UsageError(
+            f"{flag} must be one of {', '.join(map(repr, choices))}, not {quoted(str(value))}."
+            + did_you_mean(str(value), choices)
+        )
+    return value.lower()
+
+
+def _separator(separator: str | None) -> str | None:
+    mark = _named_mark(separator)
+    if mark is None:
+        return None
+    if (
+        not isinstance(mark, str)
+        or len(mark) != 1
+        or not mark.isascii()
+        or mark.isalnum()
+        or mark in '"\r\n\0'
+    ):
+        raise UsageError(
+            "--separator must be 'tab' or one ASCII character that is no letter, digit, quote or line end, "
+            f"not {quoted(str(separator))}."
+        )
+    return mark
+
+
+def _encoding(encoding: str | None) -> str | None:
+    if encoding is None:
+        return None
+    try:
+        "a".encode(encoding)  # Unlike a lookup, this refuses codecs that are not for text, such as base64.
+    except (LookupError, TypeError, ValueError):
+        raise UsageError(
+            f"--encoding {quoted(str(encoding))} is not known. Usual ones are utf-8, utf-16 and cp1252."
+        ) from None
+    return codecs.lookup(encoding).name.removesuffix("-sig")
+
+
+def _timezone(timezone: str | None) -> str | None:
+    if timezone is None:
+        return None
+    name = str(timezone)
+    if name.upper() in ("UTC", "Z"):
+        return "UTC"
+    if re.fullmatch(r"[+-](0[0-9]|1[0-4]):[0-5][0-9]", name):
+        return name
+    import zoneinfo  # Slow to load, and seldom needed.
+
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise UsageError(
+            f"--timezone {quoted(name)} is neither a name such as Europe/Paris nor an offset such as +05:30."
+            + did_you_mean(name, zoneinfo.available_timezones())
+        ) from None
+    return name
+
+
+def _spellings(missing: object) -> tuple[str, ...]:
+    given = () if missing is None else (missing,) if isinstance(missing, str) else missing
+    if not isinstance(given, tuple | list | set | frozenset) or not all(isinstance(s, str) for s in given):
+        raise UsageError(f"--missing takes spellings as text, such as 'NA' or '-999', not {missing!r}.")
+    return tuple(sorted({spelling.strip() for spelling in given}))

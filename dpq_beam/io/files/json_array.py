@@ -1,0 +1,55 @@
+"""Streams a JSON array of objects, or objects spread over lines, as one object a line."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterable, Iterator
+
+from dpq_beam.io.errors import DataError, quoted
+from dpq_beam.io.files.json_lines import too_deep
+from dpq_beam.io.files.limits import MAX_LINE_BYTES, MIB
+
+_START = re.compile(rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*(?:\{|\]\s*\Z)|\{[ \t]*[\r\n]+\s*")')
+_GAP = re.compile(r"[\s,]*")
+_ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
+# Only the extent of each value is wanted, so numbers are left as they are.
+_DECODER = json.JSONDecoder(parse_int=len, parse_float=len)
+
+
+def is_spread(head: bytes) -> bool:
+    """Whether the file is JSON in which a line is not a record."""
+    return _START.match(head) is not None
+
+
+def as_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Blocks of lines. No line end tells where a damaged record stops, so any damage is an error."""
+    rest, inside = "", False
+    # Latin-1 keeps every byte as it is, and leaves the decoding to each record.
+    for index, chunk in enumerate(chunks):
+        text = rest + (chunk if index else chunk.removeprefix(codecs.BOM_UTF8)).decode("latin-1")
+        records, position = [], 0
+        while (position := _GAP.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+            if text[position] == ("]" if inside else "["):
+                inside, position = not inside, position + 1
+                continue
+            try:
+                end = _DECODER.raw_decode(text, position)[1]
+            except RecursionError:
+                raise too_deep() from None
+            except ValueError:
+                break
+            if end == len(text) and text[-1] != "}":
+                break  # A number may go on in the next chunk.
+            records.append(text[position:end].encode("latin-1").translate(_ONE_LINE))
+            position = end
+        rest = text[position:]
+        if len(rest) > MAX_LINE_BYTES:
+            raise DataError(
+                f"the record that starts {quoted(rest)} is damaged, or longer than {MAX_LINE_BYTES // MIB} MiB, "
+                "the limit. Export the file as JSON Lines."
+            )
+        if records:
+            yield b"\n".join(records) + b"\n"
+    if rest or inside:
+        where = f"at {quoted(rest)}" if rest else "before its closing ]"
+        raise DataError(f"the JSON is damaged or cut short {where}. Copy or export it again.")

@@ -1,0 +1,333 @@
+"""Reads JSON objects, one to a line or one to a message.
+
+`JsonReader.read_by_rule` defines the result: it parses each object on its own. Arrow takes over only for lines
+on which it must agree, and always with a schema, so that it infers nothing.
+"""
+
+import codecs
+import dataclasses
+import functools
+import itertools
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+from numpy.typing import NDArray
+
+from dpq_beam.io.errors import DataError
+from dpq_beam.io.files.cells import CellReader, Cells, buffers, cell_readers, interleave, matches, to_batch
+from dpq_beam.io.files.columns import Columns, find_column, fold
+from dpq_beam.io.files.format import FileFormat
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINE_BYTES, MAX_NESTING, MIB
+from dpq_beam.io.files.lines import is_transcoded
+from dpq_beam.io.files.number_rule import INT64_MAX, INT64_MIN
+from dpq_beam.io.files.parquet import FieldPath, field_at
+from dpq_beam.io.files.text_rule import decode
+from dpq_beam.privacy.tally import Tally
+
+_ABSENT = object()
+_STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+_DECODER = json.JSONDecoder()
+_ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
+_FEW_LINES = 64
+
+# Rows by their positions, with one `Cells` for each wanted column.
+_Part = tuple[NDArray[np.intp], list[Cells]]
+
+
+def parse_messages(
+    messages: Sequence[bytes | None], columns: Columns, format: FileFormat | None = None
+) -> tuple[pa.RecordBatch, Tally]:
+    """One row for each message, in order: all null, and counted as malformed, unless it is one JSON object.
+
+    Nothing is detected from messages. Unless `format` says otherwise, the decimal mark is a point, and a date
+    such as 01/02/2024 is unreadable.
+    """
+    format = format or FileFormat()
+    readers, tally = _message_readers(columns, format), Tally(malformed_rows=0)
+    if format.encoding and is_transcoded(format.encoding):
+        messages = [_transcoded(message, format.encoding) for message in messages]
+    lines = pa.array(messages, pa.large_binary()).fill_null(b"")
+    lengths = pc.binary_length(lines).to_numpy()
+    tally["bytes_read"] = int(lengths.sum())
+    if not len(lines):
+        return to_batch(readers, [Cells(pa.nulls(0, reader.type)) for reader in readers], tally), tally
+    if lengths.max() > MAX_LINE_BYTES:
+        lines = pc.if_else(lengths > MAX_LINE_BYTES, pa.scalar(b"", pa.large_binary()), lines)
+    reader = JsonReader(readers, None, format, tally, forgiving=True)
+    # Arrow's JSON parser and its binary arrays both stop at 2 GiB.
+    cuts = [0, *(np.flatnonzero(np.diff(np.cumsum(lengths) // (64 * MIB))) + 1).tolist(), len(lines)]
+    pieces = (pa.concat_arrays([lines[a:b]]).cast(pa.binary()) for a, b in itertools.pairwise(cuts))
+    return pa.concat_batches([to_batch(readers, reader.read(piece), tally) for piece in pieces]), tally
+
+
+@functools.lru_cache(maxsize=16)
+def _message_readers(columns: Columns, format: FileFormat) -> list[CellReader]:
+    settled = dataclasses.replace(format, decimal_mark=format.decimal_mark or ".", encoding="utf-8")
+    return cell_readers(columns, settled, forgiving=True)
+
+
+def _transcoded(message: bytes | None, encoding: str) -> bytes | None:
+    try:
+        return message and message.decode(encoding).encode()
+    except UnicodeError:
+        return None
+
+
+def parse_object(line: bytes, *, strict: bool) -> dict[str, Any] | None:
+    """The object that a line holds, or None. Raises DataError past the limit on nesting."""
+    if len(line) > MAX_NESTING and line.count(b"[") + line.count(b"{") > MAX_NESTING:
+        check_nesting(line)
+    text = decode(line.removeprefix(codecs.BOM_UTF8).strip(), strict=strict) or ""
+    try:
+        found, end = _DECODER.raw_decode(text)
+    except ValueError:
+        return None
+    return found if type(found) is dict and text[end:] in ("", ",") else None
+
+
+def check_nesting(line: bytes) -> None:
+    data = np.frombuffer(_STRINGS.sub(b"", line), np.uint8) | 0x20  # Square brackets become curly ones.
+    steps = (data == ord("{")).astype(np.int8) - (data == ord("}"))
+    if steps.cumsum(dtype=np.int32).max(initial=0) > MAX_NESTING:
+        raise too_deep()
+
+
+def too_deep() -> DataError:
+    return DataError(f"a record is nested more than {MAX_NESTING} deep, the limit. Flatten or remove it.")
+
+
+def find_paths(objects: Sequence[dict[str, Any]], columns: Columns) -> tuple[FieldPath, ...]:
+    """How the first objects of a file spell each wanted column."""
+    paths: dict[str, FieldPath] = {}
+    for found in objects:
+        for path in _leaves(found, ()):
+            paths.setdefault(".".join(path), path)
+        if len(paths) > MAX_COLUMNS:
+            break
+    names = list(paths)
+    wanted = []
+    for name in columns.roles:
+        # Unlike a header's, two spellings here are one field, written by different hands.
+        spelled = (path for found in objects if (path := _locate(found, name)) is not None)
+        wanted.append(paths.get(name) or next(spelled, None) or paths[names[find_column(name, names)]])
+    return tuple(wanted)
+
+
+def _leaves(found: dict[str, Any], parent: FieldPath) -> Iterator[FieldPath]:
+    for key, value in found.items():
+        if type(value) is dict:
+            yield from _leaves(value, (*parent, key))
+        else:
+            yield (*parent, key)
+
+
+def _locate(found: Any, name: str) -> FieldPath | None:
+    """The path of keys that `name` spells in one object, whatever its case and spaces."""
+    if type(found) is not dict:
+        return None
+    if name in found:
+        return (name,)
+    folded = _fold_short(name)
+    for key, value in found.items():
+        start = _fold_short(key) if len(key) < 200 else fold(key)
+        if start == folded:
+            return (key,)
+        if folded.startswith(start + ".") and (rest := _locate(value, folded[len(start) + 1 :])):
+            return (key, *rest)
+    return None
+
+
+_fold_short = functools.lru_cache(maxsize=4096)(fold)
+
+
+def _follow(found: Any, path: FieldPath) -> Any:
+    for key in path:
+        if type(found) is not dict or key not in found:
+            return _ABSENT
+        found = found[key]
+    return found
+
+
+def value_at(found: dict[str, Any] | None, name: str, path: FieldPath) -> Any:
+    """The field at `path`, or failing that under any other spelling of `name`; None if there is none."""
+    value = _follow(found, path)
+    if value is not _ABSENT:
+        return value
+    other = _locate(found, name)
+    return None if other is None else _follow(found, other)
+
+
+class JsonReader:
+    """Reads lines into the wanted columns. With `forgiving`, a line past a limit is only malformed.
+
+    Attributes:
+        malformed: Which of the lines that were read last held no object.
+    """
+
+    def __init__(
+        self,
+        readers: Sequence[CellReader],
+        paths: Sequence[FieldPath] | None,
+        format: FileFormat,
+        tally: Tally,
+        *,
+        forgiving: bool = False,
+    ) -> None:
+        self._readers, self._tally, self._forgiving = readers, tally, forgiving
+        self._paths = paths or [tuple(reader.name.split(".")) for reader in readers]
+        self._strict = format.encoding is not None
+        self.malformed = np.zeros(0, bool)
+
+    def read(self, lines: pa.Array) -> list[Cells]:
+        """One row for each of `lines`, a binary array that is not empty."""
+        positions = np.arange(len(lines))
+        safe = _safe_for_arrow(lines) if len(lines) >= _FEW_LINES else np.zeros(len(lines), bool)
+        parts: list[_Part] = []
+        if safe.any():
+            self._read_safe(lines if safe.all() else lines.filter(safe), positions[safe], parts)
+        left = np.ones(len(lines), bool)
+        for done, _ in parts:
+            left[done] = False
+        malformed = np.zeros(len(lines), bool)
+        if left.any():
+            parts.append((positions[left], self.read_by_rule(lines.filter(left).to_pylist())))
+            malformed[left] = self.malformed
+        self.malformed = malformed
+        return [interleave([(done, cells[i]) for done, cells in parts]) for i in range(len(self._readers))]
+
+    def read_by_rule(self, lines: Sequence[bytes]) -> list[Cells]:
+        objects = [self._parse(line) for line in lines]
+        self.malformed = np.array([found is None for found in objects])
+        self._tally["malformed_rows"] += int(self.malformed.sum())
+        return [
+            _read_values(reader, [value_at(found, reader.name, path) for found in objects])
+            for reader, path in zip(self._readers, self._paths, strict=True)
+        ]
+
+    def _parse(self, line: bytes) -> dict[str, Any] | None:
+        try:
+            return parse_object(line, strict=self._strict)
+        except DataError:
+            if self._forgiving:
+                return None
+            raise
+
+    def _read_safe(
+        self, lines: pa.Array, positions: NDArray[np.intp], parts: list[_Part], tries: int = 3
+    ) -> None:
+        """Adds to `parts` the rows that Arrow can read, narrowing down on the lines that it refuses."""
+        fields = self._parse_with_arrow(lines)
+        if fields is None:
+            step = max(len(lines) // 8 + 1, 4 * _FEW_LINES)
+            if tries > 1 and len(lines) > step:
+                for start in range(0, len(lines), step):
+                    piece = slice(start, start + step)
+                    self._read_safe(lines[piece], positions[piece], parts, tries - 1)
+            return
+        sure = np.ones(len(lines), bool)
+        for reader, path, field in zip(self._readers, self._paths, fields, strict=True):
+            if field.null_count:
+                absent = field.is_null().to_numpy(zero_copy_only=False)
+                sure[absent] &= ~_may_spell_otherwise(lines.filter(absent), reader.name, path)
+            if field.type == pa.float64():
+                # Such a number may have been an integer, with digits that a float loses.
+                sure &= np.abs(field.fill_null(0).to_numpy()) < 2.0**53
+        if not sure.all():
+            fields = [field.filter(sure) for field in fields]
+        parts.append((positions[sure], [r.read(f) for r, f in zip(self._readers, fields, strict=True)]))
+
+    def _parse_with_arrow(self, lines: pa.Array) -> list[pa.Array] | None:
+        # A wrong guess at the types costs time and nothing else: Arrow refuses a value of another type.
+        sample = [self._parse(lines[i].as_py()) for i in range(0, len(lines), len(lines) // 8 + 1)]
+        tree: dict[str, Any] = {}
+        for reader, path in zip(self._readers, self._paths, strict=True):
+            seen = {type(_follow(found, path)) for found in sample}
+            usual = str if reader.role in ("text", "times") else float
+            guess = next((kind for kind in (str, bool, float, int) if kind in seen), usual)
+            branch = tree
+            for key in path[:-1]:
+                branch = branch.setdefault(key, {})
+                if not isinstance(branch, dict):
+                    return None
+            branch[path[-1]] = _ARROW_TYPES[float if guess is int and reader.role == "numbers" else guess]
+        data = pa.py_buffer(buffers(lines)[1])
+        try:
+            table = pyarrow.json.read_json(
+                pa.BufferReader(data),
+                pyarrow.json.ReadOptions(use_threads=False, block_size=data.size + 1),
+                pyarrow.json.ParseOptions(
+                    explicit_schema=pa.schema(_struct(tree)), unexpected_field_behavior="ignore"
+                ),
+            )
+            table.validate(full=True)
+            if table.num_rows != len(lines):
+                return None
+            batch = table.combine_chunks().to_batches()[0]
+            return [field_at(batch, path) for path in self._paths]
+        except (pa.ArrowException, UnicodeError, AttributeError):
+            return None
+
+
+def _struct(tree: dict[str, Any]) -> pa.StructType:
+    return pa.struct({key: _struct(kind) if isinstance(kind, dict) else kind for key, kind in tree.items()})
+
+
+# A line that starts with { and ends with } cannot share an object with its neighbour, since no JSON value holds
+# "}{" outside a string. So if Arrow finds as many objects as lines, it found one in each. Quotes must pair up
+# within the line, since messages have no line end between them to stop a string. The rest is where Arrow is
+# laxer than Python: it takes NUL for the end of the input, and reads Inf and -NaN.
+_ONE_OBJECT = r'\A[ \t]*\{(?:[^"\x00IN]|"(?:[^"\\\x00]|\\[^\x00])*")*\}[ \t\r\n]*\z'
+
+
+def _safe_for_arrow(lines: pa.Array) -> NDArray[np.bool_]:
+    offsets, data = buffers(lines)
+    safe = matches(lines, _ONE_OBJECT).copy()
+    if (long := np.diff(offsets) > MAX_NESTING).any():
+        opening = pc.add(*(pc.count_substring(lines.filter(long), bracket) for bracket in "[{"))
+        safe[long] &= opening.to_numpy() <= MAX_NESTING
+    if (long := np.diff(offsets) > 640).any():  # Python may refuse an integer of more digits than that.
+        safe[long] &= ~matches(lines.filter(long), r"\d{640}")
+    if data.max(initial=0) > 127:
+        try:
+            lines.cast(pa.string())
+        except pa.ArrowInvalid:
+            safe &= ~matches(lines, r"[\x80-\xff]")
+    return safe
+
+
+def _may_spell_otherwise(lines: pa.Array, name: str, path: FieldPath) -> NDArray[np.bool_]:
+    """Errs towards yes: whether lines with nothing at `path` could hold `name` in another spelling."""
+    for key in path:
+        lines = pc.replace_substring(lines, f'"{key}"'.encode(errors="replace"), b'""')
+    words = [
+        " *".join(rf"\x{b:02x}" for b in word.encode(errors="replace")) for word in fold(name).split(".")
+    ]
+    return matches(lines, rf'(?i)[\\\x80-\xff]|[".] *(?:{"|".join(words)}) *[".]')
+
+
+def _read_values(reader: CellReader, values: list[Any]) -> Cells:
+    """Reads values of mixed types, each type as Arrow's array of it would be read."""
+    groups: dict[type, list[int]] = {}
+    for position, value in enumerate(values):
+        kind = type(value)
+        if kind is int and not INT64_MIN <= value <= INT64_MAX:
+            kind, values[position] = str, str(value)
+        groups.setdefault(kind, []).append(position)
+    parts = []
+    for kind, positions in groups.items():
+        if kind is str:
+            cells = reader.read(pa.array([values[i].encode("utf-8", "surrogatepass") for i in positions]))
+        elif kind in _ARROW_TYPES:
+            cells = reader.read(pa.array([values[i] for i in positions], _ARROW_TYPES[kind]))
+        else:
+            cells = Cells(
+                pa.nulls(len(positions), reader.type), len(positions) if kind in (list, dict) else 0
+            )
+        parts.append((np.array(positions), cells))
+    return interleave(parts)

@@ -1,0 +1,13 @@
+"""The limits on input. `docs/files.md` lists them."""
+
+MIB = 1 << 20
+
+MAX_LINE_BYTES = 16 * MIB
+# How far a quoted cell may carry a row past its first line. A split point is judged from this much context.
+MAX_MULTILINE_BYTES = MIB
+MAX_COLUMNS = 20_000
+MAX_NESTING = 200
+MAX_LINES_ABOVE_HEADER = 200
+MAX_ZIP_MEMBERS = 10_000
+# Numbers and times only. Text is bounded by its line.
+MAX_VALUE_CHARACTERS = 400

@@ -1,0 +1,144 @@
+"""Streams a split as Arrow batches."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from dpq_beam.io.errors import DataError, quoted
+from dpq_beam.io.files.cells import Cells, buffers, cell_readers, matches, to_batch
+from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.csv_rows import CsvReader
+from dpq_beam.io.files.json_array import as_lines
+from dpq_beam.io.files.json_lines import JsonReader
+from dpq_beam.io.files.limits import MIB
+from dpq_beam.io.files.lines import drop_bytes, read_chunks, split_lines, whole_lines
+from dpq_beam.io.files.parquet import open_parquet, read_fields
+from dpq_beam.io.files.split import Split
+from dpq_beam.privacy.tally import Tally
+
+_LEAST_ROWS, _MOST_ROWS = 1 << 16, 1 << 18
+_BATCH_BYTES = 32 * MIB
+
+_ADVICE = {
+    "numbers": "a number. Check the column and --decimal-mark, and remove any unit beside the numbers",
+    "integers": "a number. Check the column and --decimal-mark, and remove any unit beside the numbers",
+    "text": "text. Check the column and --encoding",
+    "times": "a time. Write times as ISO 8601, such as 2024-01-31T09:30:00Z, and not as a spreadsheet's "
+    "serial numbers, or check --date-order and --epoch-unit",
+}
+
+
+def read_split(split: Split) -> Iterator[pa.RecordBatch | Tally]:
+    """The split's rows in order, each batch followed by a tally of what happened since the last one.
+
+    The tallies' keys are `bytes_read`, `malformed_rows` (every row that was skipped), `total_rows` (those of
+    them that were totals), and `readable:NAME` and `unreadable:NAME` for each column.
+    """
+    tally, reported = Tally(), 0
+    if split.format.kind is not None:
+        with split.source.named_in_errors(), split.source.open() as (content, stored):
+            if split.format.kind == "parquet":
+                batches = _parquet_batches(split, content, tally)
+            else:
+                batches = _text_batches(split, content, tally)
+            start = stored.tell() if split.span is None else split.span.start
+            for batch in _evened(batches):
+                yield batch
+                if split.format.kind != "parquet" and not stored.closed:
+                    tally["bytes_read"] = stored.tell() - start - reported
+                tally["bytes_read"] = max(0, min(tally["bytes_read"], split.size - reported))
+                reported += tally["bytes_read"]
+                yield Tally(tally)
+                tally.clear()
+    tally["bytes_read"] = split.size - reported
+    yield tally
+
+
+def check_readable(tally: Mapping[str, int], columns: Columns) -> None:
+    """Raises DataError if a whole job's tally shows that a column, or every row, could not be read."""
+    for name, role in columns.roles.items():
+        unreadable = tally.get(f"unreadable:{name}", 0)
+        if unreadable and not tally.get(f"readable:{name}"):
+            raise DataError(
+                f"Column {quoted(name)} has {unreadable:,} cells that are not missing, "
+                f"and none of them reads as {_ADVICE[role]}."
+            )
+    malformed = tally.get("malformed_rows", 0) - tally.get("total_rows", 0)
+    if malformed and not any(tally.get(f"readable:{name}") for name in columns.roles):
+        raise DataError(
+            f"No row could be read: {malformed:,} are malformed. "
+            "Check --format, --separator and --header-row, and that rows have as many cells as the header."
+        )
+
+
+def json_records(block: bytes) -> pa.Array:
+    """A block's lines, less the blank ones."""
+    lines = split_lines(block)
+    offsets, data = buffers(lines)
+    if (data[offsets[:-1]] == ord("{")).all():
+        return lines
+    return lines.filter(matches(lines, r"[^\s\x00\x1a]"))
+
+
+def _text_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
+    if split.span is None:
+        chunks = read_chunks(content, split.format.encoding)
+        chunks = drop_bytes(chunks, split.layout.data_start if split.layout else 0)
+    else:
+        content.seek(split.span.start)
+        chunks = read_chunks(content, split.format.encoding, len(split.span))
+    if split.layout is not None:
+        readers = cell_readers(split.columns, split.format)
+        for cells in CsvReader(split.layout, split.format, tally).read(whole_lines(chunks)):
+            yield to_batch(readers, [r.read(column) for r, column in zip(readers, cells, strict=True)], tally)
+        return
+    # By the time that a JSON string is a cell, it has been decoded.
+    readers = cell_readers(split.columns, dataclasses.replace(split.format, encoding="utf-8"))
+    reader = JsonReader(readers, split.paths, split.format, tally)
+    for block in as_lines(chunks) if split.spread else whole_lines(chunks):
+        if len(lines := json_records(block)):
+            cells = reader.read(lines)
+            batch = to_batch(readers, cells, tally)
+            yield batch.filter(np.logical_not(reader.malformed)) if reader.malformed.any() else batch
+
+
+def _parquet_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
+    assert split.span is not None
+    file = open_parquet(content)
+    if split.span.stop > file.num_row_groups:
+        raise DataError("the file changed while it was being read. Run again when it is whole.")
+    rows = sum(file.metadata.row_group(index).num_rows for index in split.span)
+    readers = cell_readers(split.columns, split.format)
+    for fields in read_fields(file, split.paths, split.span):
+        tally["bytes_read"] += split.size * len(fields[0]) // max(1, rows)
+        cells = [
+            Cells(reader.without_missing_integers(field.cast(pa.int64())))
+            if reader.name in split.kept_integers
+            else reader.read(field)
+            for reader, field in zip(readers, fields, strict=True)
+        ]
+        yield to_batch(readers, cells, tally)
+
+
+def _evened(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Joins small batches and cuts large ones, since every later stage pays by the batch."""
+    held: list[pa.RecordBatch] = []
+    rows = size = 0
+    for batch in batches:
+        held.append(batch)
+        rows, size = rows + batch.num_rows, size + batch.nbytes
+        if rows >= _LEAST_ROWS or size >= _BATCH_BYTES:
+            joined = pa.concat_batches(held) if len(held) > 1 else batch
+            held, size = [], 0
+            if rows <= _MOST_ROWS:
+                yield joined
+            else:
+                step = -(-rows // -(-rows // _MOST_ROWS))
+                # Copied, because a slice would be pickled with all of its parent.
+                yield from (pa.concat_batches([joined[i : i + step]]) for i in range(0, rows, step))
+            rows = 0
+    if rows:
+        yield pa.concat_batches(held)

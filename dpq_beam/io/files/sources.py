@@ -1,0 +1,205 @@
+"""Finds files, and opens them past any compression."""
+
+import bz2
+import contextlib
+import glob
+import gzip
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+from apache_beam.io.filesystem import BeamIOError, CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+
+from dpq_beam.io.errors import DataError, UsageError, did_you_mean, printable, quoted
+from dpq_beam.io.files.limits import MAX_ZIP_MEMBERS
+
+Pattern = str | os.PathLike[str]
+
+_COMPRESSIONS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, UnicodeError)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One file, or one member of a zip file. `size` is in stored bytes."""
+
+    path: str
+    size: int
+    compression: str | None = None
+    member: str | None = None
+
+    @property
+    def label(self) -> str:
+        return printable(self.path) + (f" ({printable(self.member, 100)})" if self.member else "")
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+        """The content, and the stored file beneath it, whose position tells the progress."""
+        with contextlib.ExitStack() as stack:
+            stored = stack.enter_context(
+                FileSystems.open(self.path, compression_type=CompressionTypes.UNCOMPRESSED)
+            )
+            content: Any = stored
+            if self.member is not None:
+                try:
+                    content = stack.enter_context(zipfile.ZipFile(stored)).open(self.member)
+                except (RuntimeError, KeyError) as error:  # A password, or a method that Python lacks.
+                    raise DataError(
+                        f"it cannot be unzipped ({printable(str(error))}). Unzip it first."
+                    ) from None
+            elif self.compression == "gzip":
+                content = gzip.GzipFile(fileobj=stored, mode="rb")
+            elif self.compression == "bzip2":
+                content = bz2.BZ2File(stored)
+            elif self.compression == "xz":
+                content = lzma.LZMAFile(stored)  # noqa: SIM115
+            elif self.compression == "zstd":
+                content = pa.CompressedInputStream(stored, "zstd")
+            yield stack.enter_context(contextlib.closing(content)), stored
+
+    @contextlib.contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Puts the file's name before our own errors, and turns the libraries' into ours."""
+        try:
+            yield
+        except (DataError, UsageError) as error:
+            raise type(error)(f"{self.label}: {error}") from None
+        except (FileNotFoundError, PermissionError) as error:
+            raise UsageError(f"{self.label}: it cannot be opened ({error.strerror}).") from None
+        except MemoryError:
+            raise
+        except _DAMAGE as error:
+            raise DataError(
+                f"{self.label}: the file is damaged or cut short ({printable(str(error).strip(), 160)}). "
+                "Copy or export it again."
+            ) from None
+
+
+def compression_of(head: bytes) -> str | None:
+    return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None)
+
+
+def find_sources(patterns: Pattern | Sequence[Pattern]) -> list[Source]:
+    """Every file that the patterns match, once: a row that is read twice has twice the say in a release."""
+    given = [patterns] if isinstance(patterns, str | os.PathLike) else list(patterns)
+    if not given:
+        raise UsageError("Name at least one file to read.")
+    files: dict[object, Source] = {}
+    for pattern in map(os.fspath, given):
+        found = list(_remote_files(pattern) if FileSystems.get_scheme(pattern) else _local_files(pattern))
+        if not found:
+            raise _nothing_matches(pattern)
+        for identity, source in found:
+            files.setdefault(identity, source)
+    return [source for file in files.values() for source in _unpacked(file)]
+
+
+def _is_hidden(relative_path: str) -> bool:
+    """Hidden files, and the markers and scratch folders that Hadoop, Spark, Beam and Office leave."""
+    parts = [part for part in re.split(r"[/\\]", relative_path) if part not in (".", "..")]
+    return any(
+        part.startswith((".", "~$", "beam-temp-"))
+        or (part.startswith("_") and "=" not in part)
+        or part.endswith("_$folder$")
+        or part.lower() in ("thumbs.db", "desktop.ini")
+        for part in parts
+    )
+
+
+def _fixed_folder(pattern: str) -> str:
+    """The part of a pattern that was spelled out, which may well be hidden."""
+    return pattern[: re.split(r"[*?\[]", pattern)[0].rfind("/") + 1]
+
+
+def _local_files(pattern: str) -> Iterator[tuple[object, Source]]:
+    # Beam's own matching walks the whole tree, and takes the brackets in a real name for a pattern.
+    if os.path.exists(pattern):
+        matched = [pattern]
+    else:
+        pattern = os.path.expanduser(pattern)
+        fixed = len(_fixed_folder(pattern))
+        matched = [
+            path for path in sorted(glob.glob(pattern, recursive=True)) if not _is_hidden(path[fixed:])
+        ]
+    seen: set[object] = set()
+    pending = matched[::-1]
+    while pending:
+        path = pending.pop()
+        with Source(path, 0).named_in_errors():
+            status = os.stat(path)
+            identity = (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+            if identity in seen:
+                continue
+            seen.add(identity)
+            if os.path.isdir(path):
+                names = sorted(os.listdir(path), reverse=True)
+                pending += [os.path.join(path, name) for name in names if not _is_hidden(name)]
+                continue
+            if not os.path.isfile(path):
+                raise UsageError("it is a pipe or a device, which can be read only once. Save it to a file.")
+        yield identity, Source(os.path.abspath(path), status.st_size)
+
+
+def _remote_files(pattern: str) -> Iterator[tuple[object, Source]]:
+    folder = pattern.rstrip("/") + "/"
+    for attempt in (pattern, folder + "**"):
+        try:
+            listed = FileSystems.match([attempt])[0].metadata_list
+        except (BeamIOError, ValueError) as error:
+            raise UsageError(
+                f"{printable(pattern)}: it cannot be listed ({printable(str(error))})."
+            ) from None
+        fixed = len(_fixed_folder(attempt))
+        files = [
+            Source(file.path, file.size_in_bytes)
+            for file in sorted(listed, key=lambda file: file.path)
+            if not file.path.endswith("/") and (file.path == pattern or not _is_hidden(file.path[fixed:]))
+        ]
+        if files:
+            yield from ((file.path, file) for file in files)
+            return
+
+
+def _nothing_matches(pattern: str) -> UsageError:
+    if os.path.isdir(pattern):
+        return UsageError(f"The folder {quoted(pattern, 300)} holds no files to read.")
+    folder, name = os.path.split(pattern)
+    suggestion = ""
+    with contextlib.suppress(OSError, ValueError):
+        suggestion = did_you_mean(name, os.listdir(folder or ".")[:5000])
+    return UsageError(f"No file matches {quoted(pattern, 300)}.{suggestion}")
+
+
+def _unpacked(file: Source) -> list[Source]:
+    with file.named_in_errors(), file.open() as (stored, _):
+        compression = compression_of(stored.read(10))
+        if compression != "zip":
+            return [Source(file.path, file.size, compression)]
+        with zipfile.ZipFile(stored) as archive:
+            entries = archive.infolist()
+        names = {entry.filename for entry in entries}
+        if len(entries) > MAX_ZIP_MEMBERS:
+            raise DataError(f"it has more than {MAX_ZIP_MEMBERS:,} members, the limit. Unzip it first.")
+        if names & {"[Content_Types].xml", "mimetype"}:
+            raise DataError("it is a spreadsheet or an office document. Save the sheet as CSV.")
+        if len(names) < len(entries):
+            raise DataError("two of its members have the same name. Unzip the one that you mean.")
+        members = [entry for entry in entries if not entry.is_dir() and not _is_hidden(entry.filename)]
+        if not members:
+            raise DataError("the zip file holds no files to read.")
+        sizes = [member.compress_size for member in members]
+        sizes[0] += max(0, file.size - sum(sizes))  # So that the sizes add up to the file's.
+        return [Source(file.path, size, "zip", m.filename) for m, size in zip(members, sizes, strict=True)]
