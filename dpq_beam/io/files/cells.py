@@ -58,6 +58,9 @@ class CellReader:
         self._format, self._forgiving = format, forgiving
         self._missing = {tidy(spelling) for spelling in format.missing}
         self._missing_text = MISSING_TEXT | self._missing
+        self._missing_spellings = [spelling.encode(errors="replace") for spelling in self._missing_text]
+        self._missing_initials = {spelling[0] for spelling in self._missing_spellings if spelling}
+        self._missing_finals = np.isin(range(256), [s[-1] for s in self._missing_spellings if s])
         # `--missing -999` is meant for -999.0 too, and for the numbers of JSON and Parquet.
         numbers = [read_number(spelling, format.decimal_mark or ".") for spelling in self._missing]
         self._missing_numbers = [number for number in numbers if number is not None]
@@ -66,6 +69,10 @@ class CellReader:
     def read(self, cells: pa.Array) -> Cells:
         """Reads an array of any type. A cell's value never depends on the others."""
         if pa.types.is_dictionary(cells.type):
+            if self.role == "text" and 4 * len(cells.dictionary) <= len(cells):
+                distinct = self.read(cells.dictionary)
+                if not distinct.unreadable:
+                    return Cells(distinct.values.take(cells.indices))
             cells = cells.dictionary_decode()
         if isinstance(cells.type, pa.BaseExtensionType):
             cells = cells.storage
@@ -84,6 +91,11 @@ class CellReader:
             return self._from_decimals(cells)
         if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
             return self._from_times(cells)
+        if pa.types.is_duration(stored) and self.role in ("numbers", "integers"):
+            counts, scale = cells.cast(pa.int64()), NANOSECONDS[stored.unit]
+            counts = pc.min_element_wise(counts, INT64_MAX // scale, skip_nulls=False)
+            counts = pc.max_element_wise(counts, -(INT64_MAX // scale), skip_nulls=False)
+            return Cells(pc.multiply(counts, scale).cast(self.type, safe=False))
         if self.role == "text" and (pa.types.is_boolean(stored) or pa.types.is_time(stored)):
             return Cells(cells.cast(pa.string()))
         if self.role == "text" and pa.types.is_fixed_size_binary(stored):
@@ -137,10 +149,11 @@ class CellReader:
         if self.role == "text":
             return self._tidied(cells)
         if self._missing:
-            cells = _without(cells, [spelling.encode() for spelling in self._missing])
+            cells = _without(cells, [spelling.encode(errors="replace") for spelling in self._missing])
         if (whole := self._cast_whole(cells)) is not None:
             return whole
-        parts, positions = [], np.arange(len(cells))
+        parts: list[tuple[NDArray[np.intp], Cells]] = []
+        positions = np.arange(len(cells))
         for pattern, shortcut in self._shortcuts():
             fits = matches(cells, f"^(?:{pattern})$")
             if fits.all() and not parts:
@@ -216,13 +229,13 @@ class CellReader:
             odd |= (first <= ord(" ")) | (data.take(offsets[1:] - 1, mode="clip") <= ord(" "))
         if data.max() > 127:
             odd |= ~pc.string_is_ascii(cells.view(pa.string())).fill_null(True).to_numpy(zero_copy_only=False)
-        # Comparing lengths and first bytes rules out most columns at a fraction of the cost of hashing them.
-        spellings = [spelling.encode() for spelling in self._missing_text if spelling]
+        # Comparing first and last bytes rules out most columns at a fraction of the cost of hashing them.
         suspect = np.zeros(len(cells), bool)
-        for initial in {spelling[0] for spelling in spellings}:
+        for initial in self._missing_initials:
             suspect |= first == initial
-        if (suspect & (lengths <= max(map(len, spellings)))).any() or not lengths.all():
-            cells = _without(cells, [b"", *spellings])
+        last = data.take(offsets[1:][suspect] - 1, mode="clip")
+        if self._missing_finals.take(last).any() or not lengths.all():
+            cells = _without(cells, self._missing_spellings)
         if not odd.any():
             return Cells(cells.view(pa.string()))
         plain = Cells(cells.filter(~odd).view(pa.string()))

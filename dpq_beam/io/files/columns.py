@@ -1,7 +1,7 @@
 """The columns that a job wants, and how their names are matched with a file's."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -47,6 +47,11 @@ class Columns:
     def roles(self) -> dict[str, Role]:
         """Each column's role, in the order of the output."""
         return {name: role for role in ROLES for name in getattr(self, role)}
+
+
+def without(columns: Columns, names: Container[str]) -> Columns:
+    kept = {role: [name for name in getattr(columns, role) if name not in names] for role in ROLES}
+    return Columns(kept["numbers"], kept["integers"], kept["text"], kept["times"], columns.keep_integers)
 
 
 def fold(name: str) -> str:

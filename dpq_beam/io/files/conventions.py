@@ -16,25 +16,30 @@ from dpq_beam.io.files.text_rule import decode, tidy
 from dpq_beam.io.files.time_rule import ambiguous_date, read_time
 
 _ENOUGH_VOTES = 100
+# Fewer cells than this may be slips, which must not decide how many others are read.
+_CONVINCING = 3
 
 
 @dataclasses.dataclass
 class _Poll:
-    """How many cells only one of two readings fits, and a cell that both fit with different results."""
+    """How many cells only one of two readings fits, and the cells that both fit with different results."""
 
     votes: Counter[str] = dataclasses.field(default_factory=Counter)
     examples: dict[str, str] = dataclasses.field(default_factory=dict)
-    ambiguous: str | None = None
+    ambiguous: list[str] = dataclasses.field(default_factory=list)
 
     def winner(self, flag: str) -> str | None:
         """A few odd cells are outvoted, and will be unreadable. More than that is a mixed file."""
         ranked = self.votes.most_common()
-        if len(ranked) == 2 and ranked[1][1] > max(1, ranked[0][1] // 10) - (ranked[0][1] == 1):
+        if len(ranked) == 2 and ranked[1][1] >= min(ranked[0][1], max(2, ranked[0][1] // 10)):
             both = " and ".join(
                 f"{quoted(text)} needs {flag} {choice}" for choice, text in self.examples.items()
             )
             raise DataError(f"it mixes two conventions: {both}. Pass one, and the others' cells are skipped.")
-        return ranked[0][0] if ranked else None
+        if not ranked:
+            return None
+        choice, votes = ranked[0]
+        return choice if votes >= _CONVINCING or 0 < len(self.ambiguous) <= 10 * votes else None
 
 
 def _poll(cells: Iterable[str], choices: Sequence[str], read: Callable[[str, str], object]) -> _Poll:
@@ -48,7 +53,7 @@ def _poll(cells: Iterable[str], choices: Sequence[str], read: Callable[[str, str
             if poll.votes.total() >= _ENOUGH_VOTES:
                 break
         elif len(set(readings.values())) == 2:
-            poll.ambiguous = poll.ambiguous or text
+            poll.ambiguous.append(text)
     return poll
 
 
@@ -77,8 +82,6 @@ def settle_conventions(
     by_role = list(zip(columns.roles.values(), sample, strict=True))
     numbers = [cells for role, cells in by_role if role in ("numbers", "integers")]
     times = [cells for role, cells in by_role if role == "times"]
-    if format.encoding is None:
-        _check_encoding(cells for role, cells in by_role if role == "text")
     return dataclasses.replace(
         format,
         decimal_mark=format.decimal_mark or _decimal_mark(numbers, others, format.separator),
@@ -94,19 +97,19 @@ def _decimal_mark(
     poll = _poll(_spelled(numbers, "[.,]"), ".,", read_number)
     if mark := poll.winner("--decimal-mark"):
         return mark
-    if poll.ambiguous is None:
-        return "." if point_is_usual else None
+    if not poll.ambiguous:
+        return "." if point_is_usual and not poll.votes[","] else None
     if point_is_usual:
         # Among whole numbers of up to three digits, "1,234" is their larger neighbour.
-        has_comma = any(_spelled(numbers, ","))
+        has_comma = any("," in text for text in poll.ambiguous)
         if not has_comma or (
             any(_spelled(numbers, r"^\D*\d{1,3}\D*$")) and not any(_spelled(numbers, r"\d{4}"))
         ):
             return "."
     elsewhere = _poll(_spelled(others(), r"^ *-?[\d.,]*[.,]\d+ *$"), ".,", read_number).votes
-    if len(elsewhere) == 1 and elsewhere.total() > 2:
+    if len(elsewhere) == 1 and elsewhere.total() >= _CONVINCING:
         return next(iter(elsewhere))
-    raise ambiguous_number(poll.ambiguous)
+    raise ambiguous_number(poll.ambiguous[0])
 
 
 def _date_order(times: Sequence[pa.Array]) -> str | None:
@@ -114,21 +117,16 @@ def _date_order(times: Sequence[pa.Array]) -> str | None:
     poll = _poll(cells, DATE_ORDERS, lambda text, order: read_time(text, order, None))
     order = poll.winner("--date-order")
     if order is None and poll.ambiguous:
-        raise ambiguous_date(poll.ambiguous)
+        raise ambiguous_date(poll.ambiguous[0])
     return order
 
 
-def _check_encoding(texts: Iterable[pa.Array]) -> None:
-    """Western words have an accent here and there. Runs of high bytes that are not UTF-8 are another script."""
-    for cells in texts:
-        if cells.type != pa.binary():
-            continue
-        high = cells.filter(matches(cells, r"[\x80-\xff]")).unique()[:500].to_pylist()
-        foreign = [
-            raw for raw in high if decode(raw, strict=True) is None and re.search(rb"[\x80-\xff]{4}", raw)
-        ]
-        if 2 * len(foreign) > len(high):
-            raise DataError(
-                f"the text {quoted(foreign[0])} is neither UTF-8 nor Western European. "
-                "Name its encoding with --encoding, such as cp1251, shift_jis or gb18030."
-            )
+def check_encoding(cells: pa.Array) -> None:
+    """Refuses text in another script: Western words have an accent here and there, not runs of high bytes."""
+    high = cells.filter(matches(cells, r"[\x80-\xff]"))[:500].to_pylist()
+    foreign = [raw for raw in high if decode(raw, strict=True) is None and re.search(rb"[\x80-\xff]{4}", raw)]
+    if 2 * len(foreign) > len(high) and (len(foreign) >= _CONVINCING or 2 * len(foreign) >= len(cells)):
+        raise DataError(
+            f"the text {quoted(foreign[0])} is neither UTF-8 nor Western European. "
+            "Name its encoding with --encoding, such as cp1251, shift_jis or gb18030."
+        )

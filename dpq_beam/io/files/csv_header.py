@@ -11,7 +11,7 @@ from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files.columns import Columns, find_column, fold, unknown_column
 from dpq_beam.io.files.csv_records import NO_SEPARATOR, Dialect, Shape
 from dpq_beam.io.files.format import FileFormat
-from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINES_ABOVE_HEADER
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINES_ABOVE_HEADER, MAX_SPARE_CELLS
 from dpq_beam.io.files.lines import line_end
 from dpq_beam.io.files.text_rule import decode, tidy
 
@@ -89,7 +89,7 @@ def find_header(head: bytes, columns: Columns, format: FileFormat) -> CsvLayout:
 def _lines(head: bytes, start: int, separator: str, first: int) -> Iterator[_Line]:
     """The rows that are not blank, from line `first` on."""
     dialect, number = Dialect(separator), 1
-    while start < len(head):
+    while start < len(head) and number <= first + 2 * MAX_LINES_ABOVE_HEADER:
         end, spanned = line_end(head, start), 1
         if number >= first:
             cells = dialect.split_line(head[start:end])
@@ -122,8 +122,8 @@ def _layout(header: _Line, columns: Columns, format: FileFormat) -> CsvLayout:
     shape = Shape(
         separator=header.separator if len(names) > 1 or format.separator else NO_SEPARATOR,
         width=len(names),
-        named=max(i for i, name in enumerate(names) if name) + 1,
+        named=max(len(names) - MAX_SPARE_CELLS, *(i + 1 for i, name in enumerate(names) if name)),
         values=tuple(position for position, role in roles if role != "text"),
     )
-    known = tuple((i, header.cells[i].strip()) for i in sorted({0, *positions}))
+    known = tuple((i, header.cells[i]) for i in sorted({0, *positions}))
     return CsvLayout(shape, positions, known, header.number, header.end)

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, quoted
 from dpq_beam.io.files.cells import buffers, matches
-from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES, MAX_SPARE_CELLS
 from dpq_beam.io.files.lines import split_lines
 from dpq_beam.privacy.tally import Tally
 
@@ -37,8 +37,9 @@ class Dialect:
         # The same in RE2, for lines that Arrow splits as `split_line` does.
         unquoted = rf'[^"{mark}\r\n][^{mark}\r\n]*'
         bare = rf'{pad}(?:[^ "{mark}\r\n][^{mark}\r\n]*)?'
-        cell = rf'(?:"(?:[^"\r\n]|"")*"(?:{unquoted})?|{bare})'
-        self.plain_lines = rf"\A(?:{cell}[{mark}\r\n])*\z"
+        in_quotes = rf'"(?:[^"\r\n]|"")*"(?:{unquoted})?'
+        self.plain_lines = rf"\A(?:(?:{in_quotes}|{bare})[{mark}\r\n])*\z"
+        self._closed_lines = rf"\A(?:(?:{pad}{in_quotes}|{bare})[{mark}\r\n])*\z"
         self.quoted_cell = rf'(^|{mark})"(?:[^"]|"")*"'
 
     def split_line(self, line: bytes) -> list[bytes] | None:
@@ -69,6 +70,10 @@ class Dialect:
     def is_plain(self, block: bytes) -> bool:
         """Whether every line closes its quotes, and Arrow would find the same cells in it."""
         return b'"' not in block or bool(matches(pa.array([block], pa.binary()), self.plain_lines)[0])
+
+    def is_closed(self, block: bytes) -> bool:
+        """Whether every line closes its quotes."""
+        return b'"' not in block or bool(matches(pa.array([block], pa.binary()), self._closed_lines)[0])
 
 
 @dataclass(frozen=True)
@@ -129,7 +134,7 @@ class Framer:
             line = block[start:stop].rstrip(b"\r\n")
             cells, done = self.dialect.split_line(line), start + len(line)
             if cells is None and self._quoted_newlines is not False:
-                row = self.dialect.split_multiline(block, start, self._shape.width + 16)
+                row = self.dialect.split_multiline(block, start, self._shape.width + MAX_SPARE_CELLS)
                 if row is None and not final and len(block) - start < MAX_MULTILINE_BYTES:
                     return b"".join(pieces), start
                 if row is not None and self._fits(row[0]):
@@ -162,8 +167,8 @@ class Framer:
                 and all(_like_a_value(cells[i]) for i in self._shape.values)
             ):
                 raise DataError(
-                    f"the quote that opens in the line {quoted(first)} takes in the line {quoted(line)}, which "
-                    "reads as a row of its own. Pass --quoted-newlines if it is part of a cell, or "
+                    f"the quote that opens in the line {quoted(first)} takes in the line {quoted(line)}, "
+                    "which reads as a row of its own. Pass --quoted-newlines if it is part of a cell, or "
                     "--no-quoted-newlines if each line is a row."
                 )
 

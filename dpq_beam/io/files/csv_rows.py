@@ -37,8 +37,10 @@ class CsvReader:
         self._layout, self._format, self._tally = layout, format, tally
         self._framer = Framer(layout.shape, format.quoted_newlines, tally)
         self._names = [str(position) for position in range(layout.shape.width)]
-        header = [name for _, name in layout.names if name]
-        self._header_cells = frozenset([*header, *(codecs.BOM_UTF8 + name for _, name in layout.names)])
+        # Where files were joined, a header comes again with its byte-order mark, which hides its quotes.
+        mark = codecs.BOM_UTF8
+        spellings = (s for _, n in layout.names for s in (n, n.strip(), mark + n, mark + b'"' + n + b'"'))
+        self._header_cells = frozenset(filter(None, spellings))
 
     def read(self, blocks: Iterable[bytes], also: Sequence[int] = ()) -> Iterator[list[pa.Array]]:
         """The wanted columns of each block, followed by those at the positions `also`."""
@@ -85,7 +87,7 @@ class CsvReader:
 
     def _is_data(self, row: Sequence[bytes], labels: frozenset[bytes]) -> bool:
         cells = [cell.removeprefix(codecs.BOM_UTF8).strip().strip(b'"') for cell in row]
-        names = self._layout.names
+        names = [(position, name.strip()) for position, name in self._layout.names]
         if all(cells[position] == name for position, name in names):
             self._tally["malformed_rows"] += 1
             return False

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
 from dpq_beam.io.files.cells import is_spelled
-from dpq_beam.io.files.columns import Columns
-from dpq_beam.io.files.conventions import settle_conventions
+from dpq_beam.io.files.columns import Columns, fold, without
+from dpq_beam.io.files.conventions import check_encoding, settle_conventions
 from dpq_beam.io.files.csv_header import find_header
 from dpq_beam.io.files.csv_records import NO_SEPARATOR
 from dpq_beam.io.files.csv_rows import CsvReader
@@ -29,7 +29,7 @@ from dpq_beam.privacy.tally import Tally
 
 SAMPLE_BYTES = MIB // 4
 _SAMPLE_ROWS = 5000
-_SEARCHED_FOR_A_FIELD = 64 * MIB
+_SEARCHED_FOR_A_FIELD = 16 * MIB
 
 _OTHER_FORMATS = {
     rb"\xd0\xcf\x11\xe0": "an old Excel workbook",
@@ -58,6 +58,21 @@ class Detection(NamedTuple):
 
 
 def detect(source: Source, columns: Columns, format: FileFormat) -> Detection:
+    """Settles the format of one file. Columns that it lacks may come from folders such as `country=FR`."""
+    try:
+        return _detect(source, columns, format)
+    except UsageError:
+        partitions = {fold(name): value for name, value in source.partitions.items()}
+        constants = {name: partitions[fold(name)] for name in columns.roles if fold(name) in partitions}
+        if not 0 < len(constants) < len(columns.roles):
+            raise
+    found = _detect(source, without(columns, constants), format)
+    return found._replace(
+        whole=dataclasses.replace(found.whole, constants=tuple(constants.items()), output=columns)
+    )
+
+
+def _detect(source: Source, columns: Columns, format: FileFormat) -> Detection:
     whole = Split(source, columns, format, source.size)
     with source.open() as (content, _):
         magic = content.read(4096)
@@ -101,9 +116,19 @@ def _detect_csv(whole: Split, blocks: Iterator[bytes]) -> Split:
     layout = find_header(head, whole.columns, whole.format)
     shape = layout.shape
     # The sample may end inside a quoted cell. That costs it a row, and is not reported.
-    reader = CsvReader(layout, whole.format, Tally())
+    tally = Tally()
+    reader = CsvReader(layout, whole.format, tally)
     rows = [head[layout.data_start :]]
     sample = _joined(reader.read(rows), len(layout.positions))
+    totals = tally["total_rows"]
+    if totals > 1 and whole.format.total_rows is None:
+        raise DataError(
+            f"{totals} of its first rows start with a label such as 'Total', and could be totals or data. "
+            "Say which with --total-rows skip or --total-rows keep."
+        )
+    for role, cells in zip(whole.columns.roles.values(), sample, strict=True):
+        if role == "text" and whole.format.encoding is None:
+            check_encoding(cells)
     format = settle_conventions(
         dataclasses.replace(whole.format, kind="csv", separator=shape.separator),
         whole.columns,
@@ -115,6 +140,7 @@ def _detect_csv(whole: Split, blocks: Iterator[bytes]) -> Split:
         _SEPARATOR_NAMES.get(shape.separator, f"separator {quoted(shape.separator)}"),
         _encoding_words(format, head),
         f"header on line {layout.line}" if layout.line > 1 else "",
+        "total rows skipped (--total-rows keep reads them)" if totals else "",
     ]
     return _described(dataclasses.replace(whole, format=format, layout=layout), words, sample)
 
@@ -148,6 +174,8 @@ def _detect_json(whole: Split, chunks: Iterator[bytes], *, spread: bool) -> Spli
         if not head:
             return dataclasses.replace(whole, format=dataclasses.replace(whole.format, kind=None))
         raise DataError(f"no line is a JSON object; it starts {quoted(head)}. Check the file, or --format.")
+    if not strict:
+        check_encoding(json_records(head))
     sample = []
     for name, path in zip(columns.roles, paths, strict=True):
         values = (value_at(found, name, path) for found in objects[-_SAMPLE_ROWS:])
@@ -180,9 +208,9 @@ def _detect_parquet(whole: Split, content: BinaryIO) -> Detection:
     format = dataclasses.replace(whole.format, kind="parquet", separator=None)
     format = settle_conventions(format, whole.columns, sample, list)
     words = ["Parquet"] + [
-        f"{quoted(name)} as nanoseconds since 1970"
+        f"{quoted(name)} in nanoseconds"
         for (name, role), stored in zip(roles.items(), types, strict=True)
-        if role in ("numbers", "integers") and (pa.types.is_timestamp(stored) or pa.types.is_date(stored))
+        if role in ("numbers", "integers") and pa.types.is_temporal(stored)
     ]
     integers = [
         name
@@ -210,7 +238,7 @@ def _described(split: Split, words: Sequence[str], sample: Sequence[pa.Array]) -
         words.append({"dmy": "day first", "mdy": "month first"}.get(format.date_order or "", ""))
         words.append(f"times with no offset in {format.timezone or 'UTC'}")
     for (name, role), cells in zip(columns.roles.items(), sample, strict=True):
-        if role == "text" and "NA" not in format.missing and cells.type == pa.binary():
-            if pc.equal(cells, b"NA").true_count:
-                words.append(f"'NA' in {quoted(name)} kept as text (--missing NA drops it)")
+        has_na = role == "text" and cells.type == pa.binary() and pc.equal(cells, b"NA").true_count
+        if has_na and "NA" not in format.missing:
+            words.append(f"'NA' in {quoted(name)} kept as text (--missing NA drops it)")
     return dataclasses.replace(split, detected=", ".join(filter(None, words)))

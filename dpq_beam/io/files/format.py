@@ -12,7 +12,8 @@ EPOCH_UNITS = ("s", "ms", "us", "ns")
 TOTAL_ROWS = ("skip", "keep")
 
 _MARK_NAMES = {
-    "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " ", "point": ".", "dot": "."
+    "tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " ",
+    "point": ".", "dot": ".",
 }  # fmt: skip
 
 

@@ -45,8 +45,8 @@ def as_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
         rest = text[position:]
         if len(rest) > MAX_LINE_BYTES:
             raise DataError(
-                f"the record that starts {quoted(rest)} is damaged, or longer than {MAX_LINE_BYTES // MIB} MiB, "
-                "the limit. Export the file as JSON Lines."
+                f"the record that starts {quoted(rest)} is damaged, or longer than "
+                f"{MAX_LINE_BYTES // MIB} MiB, the limit. Export the file as JSON Lines."
             )
         if records:
             yield b"\n".join(records) + b"\n"

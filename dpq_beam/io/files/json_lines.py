@@ -1,7 +1,7 @@
 """Reads JSON objects, one to a line or one to a message.
 
-`JsonReader.read_by_rule` defines the result: it parses each object on its own. Arrow takes over only for lines
-on which it must agree, and always with a schema, so that it infers nothing.
+`JsonReader.read_by_rule` defines the result: it parses each object on its own. Arrow takes over only for
+lines on which it must agree, and always with a schema, so that it infers nothing.
 """
 
 import codecs
@@ -34,7 +34,8 @@ _ABSENT = object()
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
 _DECODER = json.JSONDecoder()
 _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
-_FEW_LINES = 64
+# Below this many lines, Arrow's start-up costs more than it saves.
+_FEW_LINES = 128
 
 # Rows by their positions, with one `Cells` for each wanted column.
 _Part = tuple[NDArray[np.intp], list[Cells]]
@@ -87,7 +88,14 @@ def parse_object(line: bytes, *, strict: bool) -> dict[str, Any] | None:
     try:
         found, end = _DECODER.raw_decode(text)
     except ValueError:
-        return None
+        # A comma after the last field is the usual slip in JSON that was typed.
+        body = text.removesuffix(",").removesuffix("}").rstrip()
+        if not (text.endswith(("}", "},")) and body.endswith(",")):
+            return None
+        try:
+            found, end = _DECODER.raw_decode(text := body[:-1] + "}")
+        except ValueError:
+            return None
     return found if type(found) is dict and text[end:] in ("", ",") else None
 
 
@@ -106,8 +114,8 @@ def find_paths(objects: Sequence[dict[str, Any]], columns: Columns) -> tuple[Fie
     """How the first objects of a file spell each wanted column."""
     paths: dict[str, FieldPath] = {}
     for found in objects:
-        for path in _leaves(found, ()):
-            paths.setdefault(".".join(path), path)
+        for leaf in _leaves(found, ()):
+            paths.setdefault(".".join(leaf), leaf)
         if len(paths) > MAX_COLUMNS:
             break
     names = list(paths)
@@ -224,7 +232,7 @@ class JsonReader:
         """Adds to `parts` the rows that Arrow can read, narrowing down on the lines that it refuses."""
         fields = self._parse_with_arrow(lines)
         if fields is None:
-            step = max(len(lines) // 8 + 1, 4 * _FEW_LINES)
+            step = max(len(lines) // 8 + 1, 2 * _FEW_LINES)
             if tries > 1 and len(lines) > step:
                 for start in range(0, len(lines), step):
                     piece = slice(start, start + step)
@@ -278,10 +286,10 @@ def _struct(tree: dict[str, Any]) -> pa.StructType:
     return pa.struct({key: _struct(kind) if isinstance(kind, dict) else kind for key, kind in tree.items()})
 
 
-# A line that starts with { and ends with } cannot share an object with its neighbour, since no JSON value holds
-# "}{" outside a string. So if Arrow finds as many objects as lines, it found one in each. Quotes must pair up
-# within the line, since messages have no line end between them to stop a string. The rest is where Arrow is
-# laxer than Python: it takes NUL for the end of the input, and reads Inf and -NaN.
+# A line that starts with { and ends with } cannot share an object with its neighbour, since no JSON value
+# holds "}{" outside a string. So if Arrow finds as many objects as lines, it found one in each. Quotes must
+# pair up within the line, since messages have no line end between them to stop a string. The rest is where
+# Arrow is laxer than Python: it takes NUL for the end of the input, and reads Inf and -NaN.
 _ONE_OBJECT = r'\A[ \t]*\{(?:[^"\x00IN]|"(?:[^"\\\x00]|\\[^\x00])*")*\}[ \t\r\n]*\z'
 
 

@@ -103,7 +103,8 @@ def line_end(data: bytes, start: int) -> int:
 
 def line_too_long() -> DataError:
     return DataError(
-        f"a line is longer than {MAX_LINE_BYTES // MIB} MiB, the limit. Check that the file holds one row a line."
+        f"a line is longer than {MAX_LINE_BYTES // MIB} MiB, the limit. "
+        "Check that the file holds one row a line."
     )
 
 

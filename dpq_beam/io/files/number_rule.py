@@ -74,6 +74,6 @@ def nearest_int64(number: Decimal) -> int:
 
 def ambiguous_number(text: str) -> DataError:
     return DataError(
-        f"{quoted(text)} is {read_number(text, '.')} with a decimal point and {read_number(text, ',')} with a "
-        "decimal comma. Say which with --decimal-mark . or --decimal-mark ,"
+        f"{quoted(text)} is {read_number(text, '.')} with a decimal point and {read_number(text, ',')} "
+        "with a decimal comma. Say which with --decimal-mark . or --decimal-mark ,"
     )

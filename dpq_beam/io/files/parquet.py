@@ -9,17 +9,37 @@ import pyarrow.parquet as pq
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
 from dpq_beam.io.files.columns import Columns, find_column
-from dpq_beam.io.files.limits import MAX_COLUMNS, MIB
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_NESTING, MIB
 
 FieldPath = tuple[str, ...]
 
 _BATCH_ROWS = 1 << 17
 _BATCH_BYTES = 64 * MIB
+_SMALL_DICTIONARY_BYTES = 1 << 16
 
 
-def open_parquet(stream: BinaryIO) -> pq.ParquetFile:
+def open_parquet(stream: BinaryIO, keys: Sequence[FieldPath] = (), group: int = 0) -> pq.ParquetFile:
+    """Those of `keys` that have few distinct values in row `group` will be read as dictionaries."""
+    file = _opened(stream)
+    if not keys or group >= file.num_row_groups:
+        return file
+    names, chunks = {".".join(path) for path in keys}, file.metadata.row_group(group)
+    few = [
+        chunk.path_in_schema
+        for chunk in map(chunks.column, range(chunks.num_columns))
+        if chunk.path_in_schema in names
+        and chunk.physical_type == "BYTE_ARRAY"
+        and chunk.has_dictionary_page
+        and chunk.data_page_offset - chunk.dictionary_page_offset < _SMALL_DICTIONARY_BYTES
+    ]
+    return _opened(stream, metadata=file.metadata, read_dictionary=few) if few else file
+
+
+def _opened(stream: BinaryIO, **options: object) -> pq.ParquetFile:
     # With a buffer, Arrow reads page by page, so memory does not grow with the row group.
-    return pq.ParquetFile(stream, buffer_size=MIB, pre_buffer=False, page_checksum_verification=True)
+    return pq.ParquetFile(
+        stream, buffer_size=MIB, pre_buffer=False, page_checksum_verification=True, **options
+    )
 
 
 def find_fields(file: pq.ParquetFile, columns: Columns) -> list[tuple[FieldPath, pa.DataType]]:
@@ -41,6 +61,8 @@ def find_fields(file: pq.ParquetFile, columns: Columns) -> list[tuple[FieldPath,
 
 
 def _leaves(fields: Sequence[pa.Field], parent: FieldPath) -> Iterator[tuple[FieldPath, pa.DataType]]:
+    if len(parent) >= MAX_NESTING:
+        raise DataError(f"its fields are nested more than {MAX_NESTING} deep, the limit. Flatten them.")
     for field in fields:
         if pa.types.is_struct(field.type):
             yield from _leaves(field.type, (*parent, field.name))

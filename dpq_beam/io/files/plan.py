@@ -127,7 +127,7 @@ def _next_row_start(whole: Split, content: BinaryIO, start: int, target: int) ->
         else start
     )
     content.seek(context)
-    if all(map(framer.dialect.is_plain, whole_lines(read_chunks(content, None, cut - context)))):
+    if all(map(framer.dialect.is_closed, whole_lines(read_chunks(content, None, cut - context)))):
         return cut
     # Near quoted line breaks, only reading from a known row tells inside from outside.
     content.seek(start)
@@ -135,7 +135,7 @@ def _next_row_start(whole: Split, content: BinaryIO, start: int, target: int) ->
     size = min(2 * MIB, max(64, cut - start))
     for block in whole_lines(read_chunks(content, None, whole.size - start, size)):
         block = rest + block
-        used = len(block) if framer.dialect.is_plain(block) else framer.mend(block, final=False)[1]
+        used = len(block) if framer.dialect.is_closed(block) else framer.mend(block, final=False)[1]
         position, rest = position + used, block[used:]
         if position > start and position + len(rest) >= cut:
             return min(position, whole.size)

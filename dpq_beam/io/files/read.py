@@ -1,6 +1,7 @@
 """Streams a split as Arrow batches."""
 
 import dataclasses
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import BinaryIO
 
@@ -46,7 +47,7 @@ def read_split(split: Split) -> Iterator[pa.RecordBatch | Tally]:
                 batches = _text_batches(split, content, tally)
             start = stored.tell() if split.span is None else split.span.start
             for batch in _evened(batches):
-                yield batch
+                yield _with_constants(batch, split, tally)
                 if split.format.kind != "parquet" and not stored.closed:
                     tally["bytes_read"] = stored.tell() - start - reported
                 tally["bytes_read"] = max(0, min(tally["bytes_read"], split.size - reported))
@@ -55,6 +56,18 @@ def read_split(split: Split) -> Iterator[pa.RecordBatch | Tally]:
                 tally.clear()
     tally["bytes_read"] = split.size - reported
     yield tally
+
+
+def _with_constants(batch: pa.RecordBatch, split: Split, tally: Tally) -> pa.RecordBatch:
+    if split.output is None:
+        return batch
+    constants = dict(split.constants)
+    for reader in cell_readers(split.output, dataclasses.replace(split.format, decimal_mark=".")):
+        if reader.name in constants:
+            value, unreadable = reader.read(pa.array([os.fsencode(constants[reader.name])]))
+            cells = Cells(pa.repeat(value[0], batch.num_rows), unreadable * batch.num_rows)
+            batch = batch.append_column(reader.name, to_batch([reader], [cells], tally).column(0))
+    return batch.select(list(split.output.roles))
 
 
 def check_readable(tally: Mapping[str, int], columns: Columns) -> None:
@@ -107,7 +120,9 @@ def _text_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.
 
 def _parquet_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
     assert split.span is not None
-    file = open_parquet(content)
+    roles = split.columns.roles.values()
+    keys = [path for path, role in zip(split.paths, roles, strict=True) if role == "text"]
+    file = open_parquet(content, keys, split.span.start)
     if split.span.stop > file.num_row_groups:
         raise DataError("the file changed while it was being read. Run again when it is whole.")
     rows = sum(file.metadata.row_group(index).num_rows for index in split.span)

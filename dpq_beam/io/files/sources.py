@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 import pyarrow as pa
 from apache_beam.io.filesystem import BeamIOError, CompressionTypes
@@ -22,6 +23,7 @@ from dpq_beam.io.files.limits import MAX_ZIP_MEMBERS
 
 Pattern = str | os.PathLike[str]
 
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
@@ -44,6 +46,13 @@ class Source:
     @property
     def label(self) -> str:
         return printable(self.path) + (f" ({printable(self.member, 100)})" if self.member else "")
+
+    @property
+    def partitions(self) -> dict[str, str]:
+        """The values that folders such as `country=FR` stand for, as Hive, Spark and Arrow write them."""
+        folders = re.split(r"[/\\]", f"{self.path}/{self.member}" if self.member else self.path)[:-1]
+        pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
+        return {unquote(name): unquote(value).replace(_HIVE_NULL, "") for name, value in pairs}
 
     @contextlib.contextmanager
     def open(self) -> Iterator[tuple[BinaryIO, BinaryIO]]:
@@ -98,7 +107,7 @@ def find_sources(patterns: Pattern | Sequence[Pattern]) -> list[Source]:
     if not given:
         raise UsageError("Name at least one file to read.")
     files: dict[object, Source] = {}
-    for pattern in map(os.fspath, given):
+    for pattern in [os.fspath(each) for each in given]:
         found = list(_remote_files(pattern) if FileSystems.get_scheme(pattern) else _local_files(pattern))
         if not found:
             raise _nothing_matches(pattern)

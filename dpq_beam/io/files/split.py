@@ -24,6 +24,8 @@ class Split:
         paths: The wanted fields of a JSON or Parquet file.
         spread: Whether a JSON file is an array, or has objects that run over several lines.
         kept_integers: The text columns that stay int64.
+        constants: Columns that the file's folders give, by name. They are not among `columns`.
+        output: All the wanted columns, if there are constants.
     """
 
     source: Source
@@ -36,6 +38,8 @@ class Split:
     paths: tuple[FieldPath, ...] = ()
     spread: bool = False
     kept_integers: frozenset[str] = frozenset()
+    constants: tuple[tuple[str, str], ...] = ()
+    output: Columns | None = None
 
     @property
     def path(self) -> str:

@@ -25,7 +25,7 @@ def decode(raw: bytes, *, strict: bool) -> str | None:
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        return None if strict else codecs.charmap_decode(raw, "strict", _WINDOWS_1252)[0]  # type: ignore[arg-type]
+        return None if strict else codecs.charmap_decode(raw, "strict", _WINDOWS_1252)[0]
 
 
 def tidy(text: str) -> str:

@@ -21,7 +21,8 @@ _MONTHS = {
     for spelling in (name, name[:3], name[:4])
 }
 _CLOCK = (
-    r"(?:(?:t|,? +|:|_| at )(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?:(?:t|,? +|:|_| at )(?P<hour>\d\d?)"
+    r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     r"|(?= ?[ap]\.?m))(?: ?(?P<half>[ap])\.?m\.?)?{zone})?"
 )
 _ZONE = r"(?: ?(?P<utc>z|utc|gmt))?(?: ?(?P<sign>[+-])(?P<hours>\d\d)(?::?(?P<minutes>\d\d))?)?"

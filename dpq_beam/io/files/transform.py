@@ -25,8 +25,8 @@ class ReadFiles(beam.PTransform):
     """Reads CSV, TSV, JSON Lines and Parquet files as Arrow record batches of the named columns.
 
     The files are found and their formats settled when the transform is applied, so a wrong name fails before
-    the pipeline runs. Counts of skipped rows and unreadable cells go to Beam's metrics and to the log. They are
-    exact, and so **not private**.
+    the pipeline runs. Counts of skipped rows and unreadable cells go to Beam's metrics and to the log. They
+    are exact, and so **not private**.
 
     Args:
         patterns: Files, folders or globs, on any of Beam's file systems.
@@ -85,14 +85,14 @@ class SpreadSplits(beam.PTransform):
         return (
             begin
             | beam.Create(list(enumerate(self._splits)), reshuffle=False).with_output_types(
-                tuple[int, object]
+                tuple[int, Split]
             )
             | beam.GroupByKey()  # -> (index, [Split])
             | beam.FlatMap(_ungrouped)
         )
 
 
-def _ungrouped(group: tuple[int, Iterable[object]]) -> Iterable[object]:
+def _ungrouped(group: tuple[int, Iterable[Split]]) -> Iterable[Split]:
     return group[1]
 
 

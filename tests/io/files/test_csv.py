@@ -1,0 +1,178 @@
+import csv
+import io
+import random
+
+import pytest
+
+from dpq_beam.io.errors import DataError, UsageError
+from dpq_beam.io.files import lines
+from dpq_beam.io.files.columns import Columns
+
+CLEAN = 'k,v\nZoë,1234.5\n"b, c",2\nd,-3\n'
+ROWS = [(1234.5, "Zoë"), (2, "b, c"), (-3, "d")]
+TABS = "k\tv\nZoë\t1234.5\nb, c\t2\nd\t-3\n"
+
+VARIANTS = {
+    "clean": CLEAN,
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no final line end": CLEAN.rstrip(),
+    "blank lines": "\n" + CLEAN.replace("\n", "\n\n  \n") + "\x1a",
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": TABS.encode("utf-16"),
+    "utf-16 with no mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "latin-1": CLEAN.encode("latin-1"),
+    "decomposed accents": CLEAN.replace("ë", "e\u0308"),
+    "tabs": TABS,
+    "pipes": TABS.replace("\t", "|"),
+    "sep line": "sep=~\n" + TABS.replace("\t", "~"),
+    "decimal comma": "k;v\nZoë;1.234,5\nb, c;2\nd;-3\n",
+    "quoted decimal comma": 'k,v\nZoë,"1234,5"\n"b, c","2,0"\nd,-3\n',
+    "currency": 'k,v\nZoë,"$1,234.50"\n"b, c",$2.00\nd,($3.00)\n',
+    "all quoted": '"k","v"\n"Zoë","1234.5"\n"b, c","2"\n"d","-3"\n',
+    "spaces after separators": 'V , K\n1234.5, Zoë\n2, "b, c"\n-3, d\n',
+    "title": "Sales, by k\nv\n,\n\n" + CLEAN,
+    "wrapped header": 'k,v,"a\nb"\nZoë,1234.5,\n"b, c",2,\nd,-3,\n',
+    "footnotes": CLEAN + '\nSource: a survey\n"Provisional\n',
+    "separator after rows": CLEAN.replace("\n", ",\n").replace("v,", "v"),
+    "separator after header": CLEAN.replace("k,v", "k,v,"),
+    "total": CLEAN + "Total,1233.5\n",
+    "joined files": CLEAN.replace("d,", '\ufeff"k",v\nd,'),
+}
+
+
+@pytest.mark.parametrize("split_bytes", [5, 1 << 20])
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_variant_reads_as_the_clean_file(read, variant, split_bytes):
+    assert read(VARIANTS[variant], split_bytes=split_bytes).rows == ROWS
+
+
+def test_the_format_is_reported(read):
+    detected = read("Title\nk;v\nNA;1,5\né;2,5\nb;3,5\n".encode("latin-1")).splits[0].detected
+    for words in ("semicolons", "Windows-1252", "line 2", "decimal comma", "--missing NA"):
+        assert words in detected
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "flag", "rows"),
+    [
+        ("k;v\na;1.234\n", "'1.234'.*--decimal-mark", {"decimal_mark": ","}, [(1234, "a")]),
+        ('k,v\na,"1,234"\n', "'1,234'.*--decimal-mark", {"decimal_mark": ","}, [(1.234, "a")]),
+        ("k;v\na;1.5\nb;2,5\n", "mixes.*--decimal-mark", {"decimal_mark": "."}, [(1.5, "a"), (None, "b")]),
+        ("k,v,c\nTotal,1,FR\n", "--total-rows", {"total_rows": "keep"}, [(1, "Total")]),
+        ("k,v\nsum,1\nmax,2\nsum,3\n", "--total-rows", {"total_rows": "skip"}, [(2, "max")]),
+        ('k,v\n"a\nb,2\nc",3\n', "'b,2'.*--quoted-newlines", {"quoted_newlines": True}, [(3, "a\nb,2\nc")]),
+        ('k,v\n"a\nb,2\nc",3\n', "--no-quoted-newlines", {"quoted_newlines": False}, [(2, "b"), (3, 'c"')]),
+        ("k,v\nМосква,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, [(1, "Москва")]),
+    ],
+)
+def test_two_readings_stop_with_the_flag_that_settles_them(read, content, message, flag, rows):
+    with pytest.raises(DataError, match=rf"data\.csv: .*{message}"):
+        read(content)
+    assert read(content, **flag).rows == rows
+
+
+def test_other_cells_settle_a_convention(read):
+    assert read('k,v\na,"1,234"\nb,56\n').rows == [(1234, "a"), (56, "b")]
+    assert read("k;v;w\na;1,234;0,5\nb;2,345;1,5\nc;7;2,5\n").rows[0] == (1.234, "a")
+    assert read("v\n1,5\n2,25\n", Columns(numbers=["v"])).rows == [(1.5,), (2.25,)]
+    days = read("t\n01/02/1970\n13/01/1970\n", Columns(times=["t"])).rows
+    assert days == [(31 * 86400 * 10**9,), (12 * 86400 * 10**9,)]
+
+
+def test_one_slip_does_not_settle_a_convention(read):
+    content = "k,v\n" + "".join(f"a,1.{i:03}\n" for i in range(1, 50)) + 'b,"1,5"\n'
+    assert read(content).rows[-2:] == [(1.049, "a"), (None, "b")]
+
+
+def test_a_doubt_past_the_sample_is_still_an_error(read):
+    with pytest.raises(DataError, match=r"data\.csv: in column 'v', '1\.234'"):
+        read("k;v\n" + "a;1\n" * 100_000 + "b;1.234\n")
+
+
+def test_a_repeated_header_is_not_a_value(read):
+    result = read("k,2021\na,1\nk,2021\nb,2\n", Columns(numbers=["2021"]))
+    assert (result.rows, result.tally["malformed_rows"]) == ([(1,), (2,)], 1)
+    with pytest.raises(DataError, match="another order"):
+        read("k,v\n1,2\nv,k\n3,4\n")
+
+
+def test_header_row_pins_the_header(read):
+    assert read("k,v\nold,1\n\nv,k\n2,new\n", header_row=4).rows == [(2, "new")]
+    with pytest.raises(UsageError, match="--header-row"):
+        read(CLEAN, header_row=9)
+
+
+def test_a_wrong_column_gets_a_suggestion(read):
+    with pytest.raises(UsageError, match=r"data\.csv.*Did you mean 'dep_delay'"):
+        read("Flights\n\nid;dep_delay\n1;2\n", Columns(numbers=["dep_dealy"]))
+
+
+def test_columns_of_one_name_are_told_apart_or_refused(read):
+    assert read("k,V,v\na,1,2\n").rows == [(2, "a")]
+    with pytest.raises(DataError, match="2 columns fit"):
+        read("k,v,v\na,1,2\n")
+
+
+def test_nothing_readable_is_an_error_and_all_missing_is_not(read):
+    with pytest.raises(DataError, match=r"data\.csv: Column 'v' has 2 cells"):
+        read("k,v\na,low\nb,high\nc,\n")
+    with pytest.raises(DataError, match="No row could be read"):
+        read("k,v\n1,a,2\n2,b,3\n")
+    assert read("k,v\na,NA\n").rows == [(None, "a")]
+    assert read("k,v").rows == []
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_written_rows_read_back_wherever_blocks_and_splits_end(read, monkeypatch, seed):
+    rng = random.Random(seed)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", rng.choice([17, 100, 10_000]))
+    rows = [(i, "<" + "".join(rng.choices('ab,;"\n é1', k=rng.randrange(8))) + ">") for i in range(40)]
+    out = io.StringIO()
+    quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+    writer = csv.writer(
+        out, delimiter=rng.choice(",;\t"), lineterminator=rng.choice(["\n", "\r\n"]), quoting=quoting
+    )
+    writer.writerows([("v", "k"), *rows])
+    result = read(out.getvalue(), split_bytes=rng.choice([30, 200, 10_000]), quoted_newlines=True)
+    assert (result.rows, result.tally["malformed_rows"]) == (rows, 0)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_a_damaged_row_changes_no_other(read, seed):
+    rng = random.Random(seed)
+    keys = ["a", "é", '"b,c"', '"d""e"', '""', '"f\ng"']
+    good = [f"{i},{rng.choice(keys)},x\n".encode() for i in range(20)]
+    noise = [b'"', b'"', b",", b",", b"z", b" ", b"\xff", b"\0", b"\xef\xbb\xbf"]
+    bad = b"".join(rng.choices(noise, k=rng.randint(1, 7))) + b"\n"
+    at = rng.randrange(21)
+    expected = read(b"v,k,w\n" + b"".join(good)).rows
+    damaged = b"v,k,w\n" + b"".join([*good[:at], bad, *good[at:]])
+    assert [
+        row for row in read(damaged, split_bytes=rng.choice([60, 999])).rows if row[0] is not None
+    ] == expected
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_line_reads_the_same_alone_and_among_others(read, monkeypatch, seed):
+    rng = random.Random(seed)
+    noise = [b'"', b'"', b",", b"z", b"y", b" ", b"\xff", b"\0", b"\xef\xbb\xbf"]
+    body = [b"".join(rng.choices(noise, k=rng.randrange(8))) + b",%d\n" % i for i in range(60)]
+    content, pinned = (
+        b"k,v\n" + b"".join(body),
+        {"quoted_newlines": False, "encoding": "utf-8", "header_row": 1},
+    )
+    together = read(content, **pinned)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 1)
+    alone = read(content, **pinned)
+    assert (alone.rows, alone.tally) == (together.rows, together.tally)
+
+
+def test_a_large_file_is_cut_between_rows_and_read_in_even_batches(read):
+    body = b"a,1\n" * 400_000 + b'"b\nc",2\n' * 2000 + b"d,3\n" * 400_000
+    result = read(b"k,v\n" + body, split_bytes=1_600_102)
+    assert len(result.splits) > 1
+    assert (result.tally["readable:v"], result.tally["malformed_rows"]) == (802_000, 0)
+    assert max(map(len, result.batches)) <= 1 << 18
+    assert len(result.batches[0]) >= 1 << 16

@@ -1,0 +1,140 @@
+import bz2
+import gzip
+import io
+import lzma
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+from apache_beam.io.filesystem import FileMetadata
+from apache_beam.io.localfilesystem import LocalFileSystem
+
+from dpq_beam.io.errors import DataError, UsageError
+from dpq_beam.io.files.read import read_split
+
+CONTENT = b"k,v\n" + b"".join(b"a,%d\n" % i for i in range(500))
+ROWS = [(i, "a") for i in range(500)]
+
+
+def zipped(members):
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return out.getvalue()
+
+
+PACKERS = {
+    "gzip": gzip.compress,
+    "joined gzip": lambda data: gzip.compress(data[:999]) + gzip.compress(data[999:]),
+    "bzip2": bz2.compress,
+    "xz": lzma.compress,
+    "zstd": lambda data: pa.compress(data, "zstd", asbytes=True),
+    "zip": lambda data: zipped({"a.csv": data}),
+}
+
+
+@pytest.mark.parametrize("packer", PACKERS)
+def test_compression_is_found_by_content_and_its_damage_named(read, packer):
+    packed = PACKERS[packer](CONTENT)
+    result = read(packed, split_bytes=100)
+    assert (result.rows, result.tally["bytes_read"]) == (ROWS, len(packed))
+    with pytest.raises(DataError, match=r"data\.csv.*damaged"):
+        read(packed[:-9])
+
+
+def test_every_member_of_a_zip_is_read(read):
+    members = {"a.csv": "k,v\na,1\n", "in/b.jsonl": '{"k": "b", "v": 2}', "__MACOSX/._a.csv": "\0"}
+    assert read(zipped(members)).rows == [(1, "a"), (2, "b")]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "empty"),
+        (b"\xef\xbb\xbf\r\n", "empty"),
+        (zipped({"[Content_Types].xml": ""}), "Save the sheet as CSV"),
+        (gzip.compress(gzip.compress(CONTENT)), "compressed twice"),
+        (b"<!DOCTYPE html>", "web page"),
+        (bytes(range(256)), "not text"),
+        (CONTENT.decode().encode("utf-16")[:-1], "damaged"),
+    ],
+    ids=range(7),
+)
+def test_what_is_not_a_table_is_named(read, content, message):
+    with pytest.raises(DataError, match=rf"data\.csv: .*{message}"):
+        read(content)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "my [1] files"
+    for name in ("a.csv", "in/b.csv", "_SUCCESS", ".a.csv.crc", "_temporary/c.csv", "empty.csv"):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text("" if name == "empty.csv" else f"k,v\n{name},1\n")
+    return folder
+
+
+def test_each_file_is_read_once_and_hidden_ones_not_at_all(read, folder, tmp_path):
+    (folder / "link.csv").symlink_to(folder / "a.csv")
+    (folder / "loop").symlink_to(folder)
+    patterns = [folder, folder / "in" / ".." / "a.csv", tmp_path / "*" / "*", tmp_path / "*" / "in" / "*.csv"]
+    assert read(patterns).rows == [(1, "a.csv"), (1, "in/b.csv")]
+
+
+def test_a_hidden_file_is_read_if_it_is_named(read, folder):
+    assert read(folder / "_SUCCESS").rows == [(1, "_SUCCESS")]
+
+
+class MountedFileSystem(LocalFileSystem):
+    """Local files under a scheme, and so by the route that remote ones take."""
+
+    @classmethod
+    def scheme(cls):
+        return "mounted"
+
+    def _url_dirname(self, url):
+        return os.path.dirname(url)
+
+    def exists(self, path):
+        return os.path.isfile(path.removeprefix("mounted://"))
+
+    def metadata(self, path):
+        return FileMetadata(path, os.path.getsize(path.removeprefix("mounted://")))
+
+    def has_dirs(self):
+        return False
+
+    def _list(self, prefix):
+        files = Path(os.path.dirname(prefix.removeprefix("mounted://"))).rglob("*")
+        return [self.metadata(f"mounted://{file}") for file in files if file.is_file()]
+
+    def open(self, path, *args, **options):
+        return super().open(path.removeprefix("mounted://"), *args, **options)
+
+
+def test_any_beam_file_system_will_do(read, folder):
+    root = f"mounted://{folder.rename(folder.parent / 'bucket')}"
+    assert read([root, f"{root}/*.csv", f"{root}/a.csv"], split_bytes=4).rows == [
+        (1, "a.csv"),
+        (1, "in/b.csv"),
+    ]
+
+
+def test_a_wrong_path_is_a_usage_error(read, folder):
+    with pytest.raises(UsageError, match=r"No file matches.*Did you mean 'empty\.csv'"):
+        read(folder / "emty.csv")
+    os.mkfifo(folder / "pipe")
+    with pytest.raises(UsageError, match="pipe or a device"):
+        read(folder / "pipe")
+
+
+def test_a_split_pickles_small_and_notices_a_shortened_file(read, tmp_path):
+    (split,) = read(CONTENT).splits
+    assert len(pickle.dumps(split)) < 2000
+    (tmp_path / "data.csv").write_bytes(CONTENT[:100])
+    with pytest.raises(DataError, match="became shorter"):
+        list(read_split(pickle.loads(pickle.dumps(split))))
