@@ -1,0 +1,59 @@
+"""The keyword arguments that every entry point shares, and the markers that some of them take."""
+
+from collections.abc import Callable, Iterable, Sequence
+from enum import Enum
+from typing import Any, Literal, Required, TypedDict
+
+
+class Marker(Enum):
+    EACH_ROW = "dpq.EACH_ROW"
+    EACH_WINDOW = "dpq.EACH_WINDOW"
+    ALL_WINDOWS = "dpq.ALL_WINDOWS"
+
+    def __repr__(self) -> str:
+        return self.value
+
+
+EACH_ROW = Marker.EACH_ROW
+"""As `privacy_unit`: every row is a different person's."""
+EACH_WINDOW = Marker.EACH_WINDOW
+"""As `max_windows_contributed`: protect a unit in each window alone, not over the whole stream."""
+ALL_WINDOWS = Marker.ALL_WINDOWS
+"""As `public_windows`: release every window from the stream's start on, empty or not."""
+
+Field = str | Callable[[Any], Any]
+Method = Literal["exponential", "recursive", "histogram"]
+Neighbours = Literal["add_remove", "replace"]
+
+
+class Options(TypedDict, total=False):
+    """`docs/reference.md` describes each at more length."""
+
+    # The whole job's budget. More is less noise and less privacy.
+    epsilon: Required[float]
+    delta: float
+    # Where records hold the number, the key and the person. Several fields make a composite.
+    value: Field | None
+    key: Field | Sequence[Field] | None
+    privacy_unit: Field | Sequence[Field] | Marker | None
+    # What is kept of one unit. Lower caps mean less noise, and more of a busy unit's rows dropped.
+    max_partitions_contributed: int | None
+    max_contributions_per_partition: int | None
+    max_windows_contributed: int | Marker | None
+    # Keys and windows known without looking at the data. They cost no budget, and are always released.
+    public_partitions: Iterable[Any] | None
+    public_windows: tuple[Any, Any] | Marker | None
+    # The possible answers. Fewer of them mean a little less noise and memory.
+    bounds: tuple[Any, Any] | None
+    resolution: Any
+    significant_digits: int | None
+    # The sketch's accuracy, against its memory. 0 is lossless.
+    alpha: float | None
+    # Whether exact counts on coarse cells sharpen the sketch. They cost memory but no budget.
+    exact_counts: bool
+    method: Method | None
+    # "replace" hides values alone, and leaves public who has rows, and where.
+    neighbours: Neighbours
+    # The shares that buy the count behind `rank_error`, and the choice of private keys and windows.
+    count_share: float
+    selection_share: float

@@ -1,0 +1,146 @@
+"""Rows: the one form that the data has between reading and sketching.
+
+Rows are an Arrow table. A column is there only if the job needs it:
+
+    point      the value's grid point
+    key        the encoded key
+    period     the row's period or, once rows are spread over their windows, its window
+    unit       the encoded privacy unit
+    unit_hash  its salted hash, which routes the unit and ranks its keys
+    priority   random bits that rank the row among its unit's. They are never drawn again.
+    counted    once rows are bounded, true on one row of each unit in each partition
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpq_beam.privacy import names, noise
+from dpq_beam.privacy.elements import Columns
+from dpq_beam.privacy.plan import Plan
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.privacy.values import snap_column
+from dpq_beam.sketch.summary import Integers
+
+Rows: TypeAlias = pa.Table
+Codes = tuple[NDArray[Any], int]
+
+
+@dataclass(frozen=True)
+class Intake:
+    """Turns columns into rows, and drops those that can have no part in a release.
+
+    There is one `salt` for the whole job, drawn where the job is built. With a salt for each batch or
+    worker, a unit would keep other keys in each, and work done again would send it elsewhere.
+    """
+
+    plan: Plan
+    salt: int = field(default_factory=lambda: noise.random_bits(64), repr=False)
+
+    @cached_property
+    def _public_keys(self) -> pa.Array:
+        return pa.array(self.plan.settings.public_keys, names.NAMES)
+
+    def rows(self, columns: Columns, periods: Integers | int | None, tally: Tally) -> Rows:
+        points, kept, clamped = snap_column(self.plan.settings.grid, columns.values)
+        tally["read"] += len(points)
+        tally["missing_value"] += len(points) - int(np.count_nonzero(kept))
+
+        def keep_only(reason: str, wanted: Any) -> None:
+            nonlocal kept
+            wanted = np.asarray(wanted)
+            tally[reason] += int(np.count_nonzero(kept & ~wanted))
+            kept = kept & wanted
+
+        table = {"point": points}
+        for name, column in (("unit", columns.units), ("key", columns.keys)):
+            if column is not None:
+                table[name] = column
+                if column.null_count:
+                    keep_only(f"missing_{name}", column.is_valid())
+        if columns.keys is not None and self.plan.settings.public_keys is not None:
+            keep_only("key_not_public", pc.is_in(columns.keys, self._public_keys))
+        if periods is not None:
+            table["period"] = periods = np.broadcast_to(periods, len(points))
+            if (public := self.plan.public_windows) is not None:
+                keep_only(
+                    "window_not_public",
+                    (periods > public.start - self.plan.overlap) & (periods < public.stop),
+                )
+        tally["clamped"] += int(np.count_nonzero(clamped & kept))
+        rows = pa.table(table) if kept.all() else pa.table(table).filter(kept)
+        return rows if columns.units is None else self._ranked(rows)
+
+    def _ranked(self, rows: Rows) -> Rows:
+        distinct = array_of(rows, "unit").dictionary_encode()
+        hashes = names.hashes(distinct.dictionary, self.salt)[distinct.indices.to_numpy()]
+        return rows.append_column("unit_hash", [hashes]).append_column(
+            "priority", [noise.random_words(len(rows))]
+        )
+
+
+def array_of(rows: Rows, name: str) -> pa.Array:
+    column = rows[name]
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def numbers_of(rows: Rows, name: str) -> NDArray[Any]:
+    return array_of(rows, name).to_numpy(zero_copy_only=False)
+
+
+def codes_of(column: Any) -> Codes:
+    """Numbers the distinct cells of a column from 0. Gives each cell's number, and how many there are."""
+    distinct = pc.dictionary_encode(column)
+    return distinct.indices.to_numpy(), len(distinct.dictionary)
+
+
+def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
+    """Parts the groups further by a column, if the rows have it."""
+    if name not in rows.column_names:
+        return groups
+    parts, count = codes_of(array_of(rows, name))
+    if count == 1 or groups[1] == 1:
+        return groups if count == 1 else (parts, count)
+    return codes_of(groups[0].astype(np.int64) * count + parts)
+
+
+def sorted_by_group(groups: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The rows' order when grouped, keeping their order within a group, and each group's edges in it."""
+    codes, count = groups
+    if count <= 1 << 16:  # numpy sorts 16 bits by radix
+        order = np.argsort(codes.astype(np.uint8 if count <= 256 else np.uint16), kind="stable")
+    else:
+        order = np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
+    return order, np.concatenate(([0], np.cumsum(np.bincount(codes, minlength=count))))
+
+
+def split(rows: Rows, groups: Codes) -> Iterator[tuple[int, Rows]]:
+    """Each group that has rows, with its rows."""
+    order, edges = sorted_by_group(groups)
+    grouped = rows.take(order) if groups[1] > 1 else rows
+    for group in np.diff(edges).nonzero()[0].tolist():
+        yield group, grouped[edges[group] : edges[group + 1]]
+
+
+def split_by(rows: Rows, name: str) -> Iterator[tuple[Any, Rows]]:
+    """Each distinct cell of a column, with its rows."""
+    for _, part in split(rows, codes_of(array_of(rows, name))):
+        yield part[name][0].as_py(), part
+
+
+def to_bytes(rows: Rows) -> bytes:
+    """Arrow's stream format. Pickling a slice would carry the whole table that it was cut from."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as writer:
+        writer.write_table(rows)
+    return sink.getvalue().to_pybytes()
+
+
+def from_bytes(data: bytes | memoryview) -> Rows:
+    return pa.ipc.open_stream(data).read_all()
