@@ -1,3 +1,67 @@
-"""Differentially private quantiles on Apache Beam."""
+"""Differentially private quantiles on Apache Beam.
+
+Only the names listed here are public. They load on first use, so that `private_quantiles` needs no Beam
+and `dpq --help` no numpy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dpq_beam.io.files.format import FileFormat
+    from dpq_beam.io.files.transform import ReadFiles
+    from dpq_beam.privacy.in_memory import private_quantiles
+    from dpq_beam.privacy.normal import private_normal_quantiles
+    from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW
+    from dpq_beam.privacy.release import Estimate, Guarantee, Release
+    from dpq_beam.sketch.gk import GKSketch
+    from dpq_beam.transforms.continual import ContinualQuantiles
+    from dpq_beam.transforms.quantiles import PrivateQuantiles
+    from dpq_beam.transforms.tables import private_quantiles_table
+    from dpq_beam.transforms.to_rows import ToRows
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ALL_WINDOWS",
+    "EACH_ROW",
+    "EACH_WINDOW",
+    "ContinualQuantiles",
+    "Estimate",
+    "FileFormat",
+    "GKSketch",
+    "Guarantee",
+    "PrivateQuantiles",
+    "ReadFiles",
+    "Release",
+    "ToRows",
+    "private_normal_quantiles",
+    "private_quantiles",
+    "private_quantiles_table",
+]
+
+_MODULES = {
+    "io.files.format": ["FileFormat"],
+    "io.files.transform": ["ReadFiles"],
+    "privacy.in_memory": ["private_quantiles"],
+    "privacy.normal": ["private_normal_quantiles"],
+    "privacy.options": ["ALL_WINDOWS", "EACH_ROW", "EACH_WINDOW"],
+    "privacy.release": ["Estimate", "Guarantee", "Release"],
+    "sketch.gk": ["GKSketch"],
+    "transforms.continual": ["ContinualQuantiles"],
+    "transforms.quantiles": ["PrivateQuantiles"],
+    "transforms.tables": ["private_quantiles_table"],
+    "transforms.to_rows": ["ToRows"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, exported in _MODULES.items():
+        if name in exported:
+            globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

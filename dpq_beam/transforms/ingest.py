@@ -1,0 +1,99 @@
+"""Elements of any shape to rows. Single elements wait in a list, to be converted many at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from dpq_beam.privacy.elements import columns_of_batch, columns_of_elements, is_batch
+from dpq_beam.privacy.rows import Intake
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.privacy.windows import RegularWindows
+from dpq_beam.transforms.tallies import settle
+from dpq_beam.transforms.windowing import to_global_window
+
+_MOST_WAITING = 1 << 14
+
+
+class Ingest(beam.PTransform):
+    """Gives rows in the global window. With `timed`, they keep the earliest timestamp among them."""
+
+    def __init__(self, intake: Intake, *, timed: bool) -> None:
+        super().__init__()
+        self._intake, self._timed = intake, timed
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        if not self._timed:
+            return elements | beam.ParDo(_ToRows(self._intake)).with_output_types(Any)
+        placed = elements | beam.ParDo(_Place(self._intake.plan.windows)).with_output_types(Any)
+        return placed | to_global_window() | beam.ParDo(_PlacedToRows(self._intake)).with_output_types(Any)
+
+
+class _Place(beam.DoFn):
+    """Pairs each element with its period and its time."""
+
+    def __init__(self, windows: Any) -> None:
+        self._windows: RegularWindows | None = windows
+
+    def process(
+        self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
+    ) -> Iterator[tuple[Any, int | None, int]]:
+        windows = self._windows
+        if windows is None:
+            yield element, None, timestamp.micros
+        # Sliding windows have copied the row already. Its latest window starts with the row's own period.
+        elif windows.size == windows.step or timestamp.micros < window.start.micros + windows.step:
+            yield element, (window.start.micros - windows.offset) // windows.step, timestamp.micros
+
+
+class _ToRows(beam.DoFn):
+    def __init__(self, intake: Intake) -> None:
+        self._intake = intake
+
+    def start_bundle(self) -> None:
+        self._waiting: list[Any] = []
+        self._tally = Tally()
+
+    def process(self, element: Any) -> Iterator[Any] | None:
+        # Not a generator: making one for each row would double this step's cost.
+        if is_batch(element):
+            return self._batch(element, None)
+        self._waiting.append(element)
+        return self._flush() if len(self._waiting) >= _MOST_WAITING else None
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        yield from self._flush()
+        yield from settle(self._tally, carry=False)
+
+    def _batch(self, batch: Any, period: int | None) -> Iterator[Any]:
+        for columns in columns_of_batch(self._intake.plan.settings, batch):
+            yield self._intake.rows(columns, period, self._tally)
+
+    def _flush(self) -> Iterator[WindowedValue]:
+        waiting, self._waiting = self._waiting, []
+        if waiting:
+            elements, periods, time = self._unpack(waiting)
+            columns = columns_of_elements(self._intake.plan.settings, elements)
+            yield GlobalWindows.windowed_value(self._intake.rows(columns, periods, self._tally), time)
+
+    def _unpack(self, waiting: list[Any]) -> tuple[list[Any], Any, Timestamp]:
+        return waiting, None, MIN_TIMESTAMP
+
+
+class _PlacedToRows(_ToRows):
+    def process(self, element: Any) -> Iterator[Any]:
+        if is_batch(element[0]):
+            yield from self._flush()  # a continual job counts values in their order
+            yield from self._batch(element[0], element[1])
+        else:
+            self._waiting.append(element)
+            if len(self._waiting) >= _MOST_WAITING:
+                yield from self._flush()
+
+    def _unpack(self, waiting: list[Any]) -> tuple[list[Any], Any, Timestamp]:
+        elements, periods, times = zip(*waiting, strict=True)
+        return list(elements), None if periods[0] is None else np.array(periods), Timestamp(micros=min(times))

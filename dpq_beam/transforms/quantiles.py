@@ -1,0 +1,122 @@
+"""`PrivateQuantiles`: one release for each key in each window."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, Unpack
+
+import apache_beam as beam
+from apache_beam.transforms.periodicsequence import PeriodicImpulse
+from apache_beam.transforms.window import WindowFn
+from apache_beam.utils.timestamp import Timestamp
+
+from dpq_beam.privacy.explain import explain
+from dpq_beam.privacy.options import ALL_WINDOWS, Options
+from dpq_beam.privacy.plan import Plan, require_selection_budget
+from dpq_beam.privacy.rows import Intake
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.windows import RegularWindows
+from dpq_beam.transforms.admission import Admit
+from dpq_beam.transforms.dask_limits import check_dask_graph
+from dpq_beam.transforms.ingest import Ingest
+from dpq_beam.transforms.releases import Releases
+from dpq_beam.transforms.results import OurTransform, published, without_window
+from dpq_beam.transforms.windowing import Closing, IntoOwnWindows, windows_of
+
+_SECOND = 10**6
+
+
+class _PrivateQuantiles(OurTransform):
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._windows: RegularWindows | None = None
+
+    def explain(self, windows: WindowFn | None = None) -> str:
+        """What is protected, how the budget is split and the error to expect, from parameters alone.
+
+        It is for `windows` if they are given, or else for those of the input that this was last applied to.
+        With neither, a job that has arguments for windows is taken to have fixed ones.
+        """
+        settings = self._settings
+        regular = self._windows if windows is None else windows_of(beam.Windowing(windows))
+        if regular is None and (settings.public_windows or settings.caps.periods):
+            start, end = (
+                settings.public_windows if isinstance(settings.public_windows, tuple) else (0, _SECOND)
+            )
+            length = max((end - start) // 2000, 1) * 1000
+            regular = RegularWindows(length, length, start // 1000 * 1000)
+        return explain(Plan(settings, regular, opened_at=0))
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        check_dask_graph(elements)
+        settings, streaming = self._settings, not elements.is_bounded
+        self._windows = windows = windows_of(elements.windowing)
+        if streaming and windows is None:
+            raise ValueError(
+                "An unbounded input in the global window never ends, so nothing would be released. "
+                "Put it in FixedWindows or SlidingWindows, or use ContinualQuantiles."
+            )
+        plan = Plan(settings, windows, opened_at=time.time_ns() // 1000 if streaming else None)
+        intake, closing, openings = Intake(plan), None, None
+        rows = elements | Ingest(intake, timed=windows is not None)
+        if streaming and windows:
+            closing = Closing(windows, elements.windowing.allowed_lateness.micros)
+            if isinstance(settings.caps.periods, int):
+                rows = rows | Admit(intake)
+            if settings.public_windows is ALL_WINDOWS and not plan.selects:
+                openings = _heartbeat(elements.pipeline, windows, plan)
+        numbered = (
+            rows
+            | Releases(intake, closing, openings)
+            | beam.FlatMap(published, settings.keyed).with_output_types(Any)
+            # Where shuffles are durable, a retry of a later step now reads this draw and makes no other.
+            | "Checkpoint" >> beam.Reshuffle()
+        )
+        last = beam.Map(without_window) if windows is None else IntoOwnWindows(windows, elements.windowing)
+        return numbered | last.with_output_types(self._output_type())
+
+
+def _heartbeat(pipeline: beam.Pipeline, windows: RegularWindows, plan: Plan) -> beam.PCollection:
+    """Each window, as the clock enters its last period. No window closes before the clock has left it."""
+    assert plan.public_windows is not None
+    beat = min(windows.step, _SECOND)
+
+    def entered(_: Any, now: Any = beam.DoFn.TimestampParam) -> Iterator[range]:
+        period = windows.period(now.micros)
+        if period >= first and period != windows.period(now.micros - 2 * beat):  # a repeat does no harm
+            yield range(period, period + 1)
+
+    first = plan.public_windows.start
+    beats = PeriodicImpulse(Timestamp(micros=windows.start_of(first)), fire_interval=beat / _SECOND)
+    return pipeline | "Heartbeat" >> beats | beam.FlatMap(entered).with_output_types(Any)
+
+
+class PrivateQuantiles:
+    """Differentially private quantiles of a PCollection, in the global, fixed or sliding windows.
+
+    Elements may be numbers, `(key, value)` pairs, dicts, Beam rows, numpy arrays or Arrow batches; the last
+    two are far faster. Records must name their `value` and their `privacy_unit`. Each partition is released
+    once, in its own window. `epsilon` and `delta` are the whole transform's, and every transform applied,
+    or run of it, spends them again. `docs/reference.md` lists the options.
+    """
+
+    class Globally(_PrivateQuantiles):
+        """Gives one `Release` for each window.
+
+        >>> numbers | PrivateQuantiles.Globally([0.5, 0.99], epsilon=1.0, bounds=(0, 1000))
+        """
+
+        def __init__(self, quantiles: Sequence[float], **options: Unpack[Options]) -> None:
+            super().__init__(Settings.checked(quantiles, options, keyed=False))
+
+    class PerKey(_PrivateQuantiles):
+        """Gives `(key, Release)` for each of `public_partitions`, or each key that `delta` selects.
+
+        >>> flights | PrivateQuantiles.PerKey(
+        ...     [0.5, 0.9], epsilon=1.0, delta=1e-6, value="dep_delay", key="carrier", privacy_unit="tailnum",
+        ...     max_partitions_contributed=1, max_contributions_per_partition=20)
+        """
+
+        def __init__(self, quantiles: Sequence[float], **options: Unpack[Options]) -> None:
+            super().__init__(Settings.checked(quantiles, options, keyed=True))
+            if self._settings.public_keys is None:
+                require_selection_budget(self._settings)

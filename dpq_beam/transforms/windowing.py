@@ -1,0 +1,136 @@
+"""Beam's windows on the way in and out, and in between, one firing for each.
+
+Inside the transforms every element is in the global window and carries its window's number. That lets
+batches hold rows of many windows, and keeps batch graphs to what every runner gets right.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms import trigger, window
+from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
+
+from dpq_beam.privacy.partitions import Partition
+from dpq_beam.privacy.windows import RegularWindows, Windows
+
+_MILLISECOND = 1000
+
+
+def windows_of(windowing: beam.Windowing) -> RegularWindows | None:
+    """The input's windows, or None for the global window. Refuses those that cannot be private."""
+    fires = windowing.triggerfn
+    if fires not in (trigger.DefaultTrigger(), trigger.AfterWatermark()) and not isinstance(
+        fires, trigger._Never
+    ):
+        raise ValueError(
+            f"The trigger {fires!r} can fire more than once for a window, and each release would spend the "
+            "budget again. Use the default trigger; for answers that update, use ContinualQuantiles."
+        )
+    assign = windowing.windowfn
+    if type(assign) is window.GlobalWindows:
+        return None
+    if type(assign) is window.FixedWindows:
+        return RegularWindows(assign.size.micros, assign.size.micros, assign.offset.micros)
+    if type(assign) is window.SlidingWindows:
+        return RegularWindows(assign.size.micros, assign.period.micros, assign.offset.micros)
+    reason = "take their edges from the data" if assign.is_merging() else "may depend on the data"
+    raise ValueError(
+        f"{type(assign).__name__} windows {reason}, which would expose it. "
+        "Use FixedWindows or SlidingWindows."
+    )
+
+
+def to_global_window() -> beam.WindowInto:
+    return beam.WindowInto(window.GlobalWindows())
+
+
+def shuffle_key(partition: Partition) -> bytes:
+    return partition[0].to_bytes(8, "big", signed=True) + partition[1]
+
+
+def partition_of(key: bytes) -> Partition:
+    return int.from_bytes(key[:8], "big", signed=True), key[8:]
+
+
+@dataclass(frozen=True)
+class Closing:
+    """When a stream's windows close: `lateness` microseconds after they end."""
+
+    windows: Windows
+    lateness: int
+
+    def time(self, number: int) -> int:
+        end = self.windows.start_of(number + 1) + self.lateness
+        return -(-end // _MILLISECOND) * _MILLISECOND
+
+
+def addressed(partition: Partition, payload: Any, closing: Closing | None) -> WindowedValue:
+    """An element for `Gather`. In a stream it is stamped with the last instant before its window closes."""
+    pair = shuffle_key(partition), payload
+    if closing is None:
+        return window.GlobalWindows.windowed_value(pair)
+    return window.GlobalWindows.windowed_value(
+        pair, Timestamp(micros=closing.time(partition[0]) - _MILLISECOND)
+    )
+
+
+class Gather(beam.PTransform):
+    """Groups `addressed` elements, once for each partition: at the input's end, or when its window closes.
+
+    A stream's elements go into a window one millisecond long that ends when theirs closes, with no allowed
+    lateness. So rows within the lateness are on time, the runner drops the rest by its watermark alone and
+    frees the group, and nothing rests on late panes, held triggers or state, where runners differ.
+    """
+
+    def __init__(self, closing: Closing | None) -> None:
+        super().__init__()
+        self._closing = closing
+
+    def expand(self, pairs: beam.PCollection) -> beam.PCollection:
+        if self._closing is None:
+            return pairs | beam.GroupByKey()
+        groups = (
+            pairs | beam.WindowInto(window.FixedWindows(Duration(micros=_MILLISECOND))) | beam.GroupByKey()
+        )
+        once = groups | beam.FlatMap(first_pane_only).with_output_types(groups.element_type)
+        return once | "Leave" >> to_global_window()
+
+
+def first_pane_only(
+    group: tuple[bytes, Iterable[Any]], pane: Any = beam.DoFn.PaneInfoParam
+) -> Iterator[tuple[bytes, Iterable[Any]]]:
+    """Prism lets in a too-late element that comes while the window is firing, and fires again."""
+    if pane.index == 0 and pane.timing != PaneInfoTiming.LATE:
+        yield group
+
+
+class IntoOwnWindows(beam.PTransform):
+    """Puts each `(window number, element)` in that window alone, stamped with its last instant."""
+
+    def __init__(self, windows: Windows, windowing: beam.Windowing) -> None:
+        super().__init__()
+        self._windows, self._windowing = windows, windowing
+
+    def expand(self, numbered: beam.PCollection) -> beam.PCollection:
+        windows, lateness = self._windows, self._windowing.allowed_lateness
+
+        def stamp(pair: tuple[int, Any]) -> window.TimestampedValue:
+            return window.TimestampedValue(pair, Timestamp(micros=windows.span(pair[0])[1] - 1))
+
+        def if_own(pair: tuple[int, Any], assigned: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+            if assigned.start.micros == windows.span(pair[0])[0]:
+                yield pair[1]
+
+        # A release comes as its window expires. The margin keeps a grouping after it from dropping it.
+        margin = lateness + Duration(1) if lateness.micros else lateness
+        stamped = numbered | beam.Map(stamp).with_output_types(Any)
+        return (
+            stamped
+            | beam.WindowInto(self._windowing.windowfn, allowed_lateness=margin)
+            | beam.FlatMap(if_own)
+        )
