@@ -17,6 +17,7 @@ from dpq_beam.io.files.text_rule import decode, tidy
 
 _SEPARATORS = ",;\t|"
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\x00\x80-\xff])"?[,;\t]*[\r\n]', re.IGNORECASE)
+_NUMBER = re.compile(rb" *-?[0-9.,]+ *")
 _ROWS_COMPARED = 10
 
 
@@ -61,21 +62,27 @@ def find_header(head: bytes, columns: Columns, format: FileFormat) -> CsvLayout:
     if format.kind == "tsv" and not format.separator:
         separators = "\t"
     wanted = {fold(name) for name in columns.roles}
-    best: tuple[tuple[object, ...], _Line] | None = None
+    best: tuple[tuple[object, ...], _Line, list[_Line]] | None = None
     for separator in separators:
         if best and separator.encode() not in head:
             continue
         lines = _lines(head, start, separator, format.header_row or 1)
         window = list(itertools.islice(lines, _ROWS_COMPARED + 1))
+        full_widths: set[int] = set()
         while window and window[0].number <= (format.header_row or MAX_LINES_ABOVE_HEADER + 1):
             line = window.pop(0)
             found = len(wanted & set(map(fold, line.names)))
+            # Below a full header, a row that happens to hold a wanted name, such as 2021, is still data.
+            if len(line.cells) in full_widths and any(map(_NUMBER.fullmatch, line.cells)):
+                found = 0
+            if line.filled == len(line.cells) > 1:
+                full_widths.add(line.filled)
             # A title can name a column too, but it stands alone, or is narrower than the rows below it.
             agreeing = sum(abs(len(row.cells) - len(line.cells)) <= (not row.cells[-1]) for row in window)
             like_a_header = 2 * agreeing >= len(window) and line.filled > 1
             rank = (found, like_a_header, line.filled > 1, -line.number, len(line.cells))
             if best is None or rank > best[0]:
-                best = rank, line
+                best = rank, line, list(window)
             if found == len(wanted) and like_a_header:
                 break
             window += itertools.islice(lines, 1)
@@ -83,7 +90,7 @@ def find_header(head: bytes, columns: Columns, format: FileFormat) -> CsvLayout:
         if format.header_row:
             raise UsageError(f"line {format.header_row} holds no column names. Check --header-row.")
         raise DataError("no line of it reads as a header. Check its quotes, or --format and --encoding.")
-    return _layout(best[1], columns, format)
+    return _layout(best[1], best[2], columns, format)
 
 
 def _lines(head: bytes, start: int, separator: str, first: int) -> Iterator[_Line]:
@@ -102,7 +109,7 @@ def _lines(head: bytes, start: int, separator: str, first: int) -> Iterator[_Lin
         start = end + (2 if head[end : end + 2] == b"\r\n" else 1)
 
 
-def _layout(header: _Line, columns: Columns, format: FileFormat) -> CsvLayout:
+def _layout(header: _Line, rows: list[_Line], columns: Columns, format: FileFormat) -> CsvLayout:
     if len(header.cells) > MAX_COLUMNS:
         raise DataError(
             f"it has more than {MAX_COLUMNS:,} columns, the limit. Export only the ones you need."
@@ -119,9 +126,12 @@ def _layout(header: _Line, columns: Columns, format: FileFormat) -> CsvLayout:
             )
     positions = tuple(find_column(name, names) for name in columns.roles)
     roles = zip(positions, columns.roles.values(), strict=True)
+    # Some programs end each row with a separator, and not the header.
+    padded = [len(row.cells) for row in rows if row.cells[len(names) :] and not any(row.cells[len(names) :])]
+    width = min(*padded, len(names) + MAX_SPARE_CELLS) if 2 * len(padded) > len(rows) else len(names)
     shape = Shape(
-        separator=header.separator if len(names) > 1 or format.separator else NO_SEPARATOR,
-        width=len(names),
+        separator=header.separator if width > 1 or format.separator else NO_SEPARATOR,
+        width=width,
         named=max(len(names) - MAX_SPARE_CELLS, *(i + 1 for i, name in enumerate(names) if name)),
         values=tuple(position for position, role in roles if role != "text"),
     )

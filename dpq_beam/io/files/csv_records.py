@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, quoted
 from dpq_beam.io.files.cells import buffers, matches
-from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES, MAX_SPARE_CELLS
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES
 from dpq_beam.io.files.lines import split_lines
 from dpq_beam.privacy.tally import Tally
 
@@ -81,7 +81,7 @@ class Shape:
     """What a row must look like.
 
     Attributes:
-        width: The header's cells.
+        width: The header's cells, and any blank ones with which the file's rows end.
         named: The header's cells, less any blank ones at the end, which rows need not have.
         values: The positions of the wanted numbers and times.
     """
@@ -134,7 +134,7 @@ class Framer:
             line = block[start:stop].rstrip(b"\r\n")
             cells, done = self.dialect.split_line(line), start + len(line)
             if cells is None and self._quoted_newlines is not False:
-                row = self.dialect.split_multiline(block, start, self._shape.width + MAX_SPARE_CELLS)
+                row = self.dialect.split_multiline(block, start, self._shape.width)
                 if row is None and not final and len(block) - start < MAX_MULTILINE_BYTES:
                     return b"".join(pieces), start
                 if row is not None and self._fits(row[0]):
@@ -148,10 +148,11 @@ class Framer:
         return b"".join(pieces), len(block)
 
     def _fits(self, cells: Sequence[bytes]) -> bool:
-        return len(cells) >= self._shape.named and not b"".join(cells[self._shape.width :]).strip()
+        # Not even a blank cell in excess: an unquoted 1,234 would push one off the end, and be read as 1.
+        return self._shape.named <= len(cells) <= self._shape.width
 
     def _written(self, cells: list[bytes]) -> bytes:
-        cells = cells[: self._shape.width] + [b""] * (self._shape.width - len(cells))
+        cells = cells + [b""] * (self._shape.width - len(cells))
         return self.dialect.separator.join([b'"' + cell.replace(b'"', b'""') + b'"' for cell in cells])
 
     def _check_swallowed(self, first: bytes, later: bytes) -> None:

@@ -84,9 +84,7 @@ class SpreadSplits(beam.PTransform):
     def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         return (
             begin
-            | beam.Create(list(enumerate(self._splits)), reshuffle=False).with_output_types(
-                tuple[int, Split]
-            )
+            | beam.Create(list(enumerate(self._splits)), reshuffle=False).with_output_types(tuple[int, Split])
             | beam.GroupByKey()  # -> (index, [Split])
             | beam.FlatMap(_ungrouped)
         )

@@ -98,6 +98,27 @@ def test_a_repeated_header_is_not_a_value(read):
         read("k,v\n1,2\nv,k\n3,4\n")
 
 
+def test_an_unquoted_comma_never_shifts_a_value(read):
+    result = read("k,v,note\na,1,\nb,1,234,\nc,3,\n")
+    assert (result.rows, result.tally["malformed_rows"]) == ([(1, "a"), (3, "c")], 1)
+
+
+def test_a_data_row_is_not_taken_for_the_header(read):
+    with pytest.raises(UsageError, match="no column '2021'"):
+        read("year,v\n2020,1\n2021,2\n2022,3\n", Columns(numbers=["2021"]))
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_a_nul_hides_no_separator_or_line_end(read, quote):
+    # Arrow scans long cells a word at a time, with an instruction that may stop at a NUL.
+    keys = ["x" * (40 + i % 8) + "\0" + "y" * (1 + i // 8 % 8) for i in range(3000)]
+    result = read("v,k\n" + "".join(f"{i},{quote}{key}{quote}\n" for i, key in enumerate(keys)))
+    assert result.rows == list(enumerate(keys))
+    assert read("k\n" + "".join(f"{quote}{k}{quote}\n" for k in keys), Columns(text=["k"])).rows == list(
+        zip(keys)
+    )
+
+
 def test_header_row_pins_the_header(read):
     assert read("k,v\nold,1\n\nv,k\n2,new\n", header_row=4).rows == [(2, "new")]
     with pytest.raises(UsageError, match="--header-row"):
