@@ -15,7 +15,7 @@ FieldPath = tuple[str, ...]
 
 _BATCH_ROWS = 1 << 17
 _BATCH_BYTES = 64 * MIB
-_SMALL_DICTIONARY_BYTES = 1 << 16
+_SAMPLE_ROWS = 4096
 
 
 def open_parquet(stream: BinaryIO, keys: Sequence[FieldPath] = (), group: int = 0) -> pq.ParquetFile:
@@ -23,14 +23,12 @@ def open_parquet(stream: BinaryIO, keys: Sequence[FieldPath] = (), group: int = 
     file = _opened(stream)
     if not keys or group >= file.num_row_groups:
         return file
-    names, chunks = {".".join(path) for path in keys}, file.metadata.row_group(group)
+    # Judged on a sample, since asking Arrow for a damaged column chunk's metadata aborts the process.
+    sample = next(read_fields(file, keys, range(group, group + 1), _SAMPLE_ROWS), [])
     few = [
-        chunk.path_in_schema
-        for chunk in map(chunks.column, range(chunks.num_columns))
-        if chunk.path_in_schema in names
-        and chunk.physical_type == "BYTE_ARRAY"
-        and chunk.has_dictionary_page
-        and chunk.data_page_offset - chunk.dictionary_page_offset < _SMALL_DICTIONARY_BYTES
+        ".".join(path)
+        for path, cells in zip(keys, sample, strict=False)
+        if cells.type == pa.string() and 4 * len(cells.unique()) < len(cells)
     ]
     return _opened(stream, metadata=file.metadata, read_dictionary=few) if few else file
 

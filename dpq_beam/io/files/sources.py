@@ -31,7 +31,16 @@ _COMPRESSIONS = {
     "zstd": rb"\x28\xb5\x2f\xfd",
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, UnicodeError)
+_DAMAGE = (
+    OSError,
+    NotImplementedError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+    UnicodeError,
+)
 
 
 @dataclass(frozen=True)
@@ -206,7 +215,9 @@ def _unpacked(file: Source) -> list[Source]:
             raise DataError("it is a spreadsheet or an office document. Save the sheet as CSV.")
         if len(names) < len(entries):
             raise DataError("two of its members have the same name. Unzip the one that you mean.")
-        members = [entry for entry in entries if not entry.is_dir() and not _is_hidden(entry.filename)]
+        members = [
+            entry for entry in entries if not entry.filename.endswith("/") and not _is_hidden(entry.filename)
+        ]
         if not members:
             raise DataError("the zip file holds no files to read.")
         sizes = [member.compress_size for member in members]

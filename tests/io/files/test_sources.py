@@ -4,10 +4,12 @@ import io
 import lzma
 import os
 import pickle
+import random
 import zipfile
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from apache_beam.io.filesystem import FileMetadata
 from apache_beam.io.localfilesystem import LocalFileSystem
@@ -44,6 +46,23 @@ def test_compression_is_found_by_content_and_its_damage_named(read, packer):
     assert (result.rows, result.tally["bytes_read"]) == (ROWS, len(packed))
     with pytest.raises(DataError, match=r"data\.csv.*damaged"):
         read(packed[:-9])
+
+
+@pytest.mark.parametrize("kind", ["parquet", "zip", "gzip"])
+def test_damage_anywhere_is_an_error_that_names_the_file(read, kind):
+    out, rng = io.BytesIO(), random.Random(0)
+    pq.write_table(pa.table({"k": ["a", "b"] * 20, "v": [1.5, 2] * 20}), out)
+    whole = out.getvalue() if kind == "parquet" else PACKERS[kind](b"k,v\na,1\n")
+    errors = []
+    for _ in range(200):
+        damaged = bytearray(whole)
+        damaged[rng.randrange(len(whole))] = rng.choice([0, rng.randrange(256)])
+        try:
+            read(bytes(damaged))
+        except (DataError, UsageError) as error:
+            errors.append(str(error))
+    assert len(errors) > 20
+    assert all("data.csv" in error for error in errors)
 
 
 def test_every_member_of_a_zip_is_read(read):
