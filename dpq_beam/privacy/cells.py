@@ -32,7 +32,8 @@ class Cells:
     def last(self, cells: Integers) -> Integers:
         if self.starts is None:
             return cells
-        return np.where(cells + 1 < self.size, self.starts.take(cells + 1, mode="clip"), self.points) - 1
+        # The number of points may not fit an int64.
+        return np.where(cells + 1 < self.size, self.starts.take(cells + 1, mode="clip") - 1, self.points - 1)
 
     def counts_of_sorted(self, points: Integers) -> Summary:
         """The exact count of each occupied cell: a lossless summary of cell numbers."""

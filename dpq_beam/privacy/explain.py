@@ -65,6 +65,8 @@ def _budget(plan: Plan) -> Iterator[str]:
                 else "for ever, with shares that shrink as fast. The next lines are for the first release."
             )
         )
+    if settings.layout.depends_on_batches and plan.partitions != 1:
+        yield f"With exact_counts=False, a unit pays for all {plan.partitions:,} partitions, its own or not."
     step = "quantile" if settings.method == "exponential" else "level"
     each = f"epsilon={float(budget.draw_epsilon):.3g} for each {step}"
     yield f"The {settings.method} method: {each} of a partition."
@@ -86,11 +88,13 @@ def _grid(plan: Plan) -> Iterator[str]:
     entries = layout.cells.size if layout.keeps_counts else 0
     if layout.keeps_sketch:
         entries += min(int(10 / layout.alpha), grid.size) if layout.alpha else grid.size
+    entries += min(layout.most_bins, grid.size)
     if not layout.alpha:
         yield "Lossless: each occupied point is counted exactly."
     else:
         kept = [f"a sketch with alpha={float(layout.alpha):g}"] * layout.keeps_sketch
         kept += [f"exact counts on {layout.cells.size:,} cells"] * layout.keeps_counts
+        kept += [f"on at most {layout.most_bins:,} bins that narrow to fit its values"] * layout.keeps_bins
         yield f"A partition keeps {' and '.join(kept)}."
     yield (
         f"A partition takes {_ENTRY_BYTES} to {2 * _ENTRY_BYTES} bytes a distinct value, and at most about "

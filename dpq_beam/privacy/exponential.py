@@ -1,10 +1,12 @@
 """The exponential mechanism on a sketch: the paper's DPExpGKGumb, with a proven scale.
 
 `P(x) ∝ exp(−ε·z(x)/2)`, where `z(x) = min(max(s(x)/D, c(x)/C), T)` has sensitivity 1 between any two
-valid accumulators of neighbouring inputs. The proof is in `docs/privacy.md`.
+valid accumulators of neighbouring inputs. Where bins stand in for the sketch, their terms take the place
+of `s(x)/D`. The proof is in `docs/privacy.md`.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -13,6 +15,8 @@ from numpy.typing import NDArray
 
 from dpq_beam.privacy import gumbel, noise
 from dpq_beam.privacy.accumulator import Accumulator
+from dpq_beam.privacy.bins import EvenBins, widened
+from dpq_beam.privacy.cells import Cells
 from dpq_beam.privacy.mechanism import Cost, Draw, Mechanism, score_cap
 from dpq_beam.sketch.slack import slack, slack_growth
 from dpq_beam.sketch.summary import Integers, Summary
@@ -21,32 +25,38 @@ _FIRST_POINT = np.zeros(1, np.int64)
 
 
 class _Term:
-    """The distance from a target rank to the ranks that a summary gives each position, over a scale.
+    """The distance from a target rank to the ranks that a summary gives each point, scaled and capped.
 
-    Ranks are held doubled, which makes the summary's midpoints whole.
+    The summary counts `groups` of points. Ranks are held doubled, which makes its midpoints whole.
     """
 
-    def __init__(self, summary: Summary, target: Fraction, scale: Fraction, cap: int) -> None:
-        self._values, self._ranks = summary.values, summary.doubled_ranks()
-        self._target, self._scale = 2 * target, 2 * scale
+    def __init__(
+        self, summary: Summary, groups: Cells | EvenBins, target: Fraction, scale: Fraction, cap: Fraction
+    ) -> None:
+        self._values, self._ranks, self._groups = summary.values, summary.doubled_ranks(), groups
+        self._target, self._scale, self._cap = 2 * target, 2 * scale, cap
         self._floor = math.floor(self._target)
         reach = math.ceil(self._scale * cap) + 1
         ends = max(self._floor - reach, 0), min(self._floor + reach, int(self._ranks[-1]))
         first, last = self._ranks.searchsorted(ends[0], "left"), self._ranks.searchsorted(ends[1], "right")
-        # On both sides of any other entry the score is at its cap.
-        self.near = self._values[max(first - 1, 0) : last]
+        # On both sides of any other entry the term is at its cap.
+        near = self._values[max(first - 1, 0) : last]
+        self.firsts, self.lasts = groups.first(near), groups.last(near)
 
-    def ranks(self, positions: Integers) -> tuple[Integers, Integers]:
-        below, through = (self._values.searchsorted(positions, side) for side in ("left", "right"))
+    def ranks(self, points: Integers) -> tuple[Integers, Integers]:
+        groups = self._groups.of(points)
+        below, through = (self._values.searchsorted(groups, side) for side in ("left", "right"))
         return self._ranks[below], self._ranks[through]
 
     def rounded(self, below: Integers, through: Integers) -> NDArray[np.float64]:
         # The large whole parts cancel exactly before anything is rounded.
         rest = float(self._target - self._floor)
-        return np.maximum((below - self._floor) - rest, (self._floor - through) + rest) / float(self._scale)
+        distances = np.maximum((below - self._floor) - rest, (self._floor - through) + rest)
+        return np.minimum(distances / float(self._scale), float(self._cap))
 
     def exact(self, below: int, through: int) -> Fraction:
-        return max(below - self._target, self._target - through) / self._scale
+        distance = max(below - self._target, self._target - through, Fraction(0))
+        return min(distance / self._scale, self._cap)
 
 
 @dataclass(frozen=True)
@@ -67,35 +77,46 @@ class Exponential(Mechanism):
         drift = 0 if self.replace else self.cap * slack_growth(alpha) * Fraction(2 * cap + 1, 2)
         return slack(count, alpha) + self.count_scale(quantile) + drift
 
+    def _terms(self, accumulator: Accumulator, quantile: Fraction, cap: int) -> Iterator[_Term]:
+        """The score is the largest of these."""
+        layout, target, scale = self.layout, quantile * accumulator.count, self.count_scale(quantile)
+        if layout.keeps_sketch:
+            sketch_scale = self.sketch_scale(quantile, accumulator.count, cap)
+            yield _Term(accumulator.sketch(), Cells(layout.grid.size), target, sketch_scale, Fraction(cap))
+        if layout.keeps_counts:
+            yield _Term(accumulator.counts(), layout.cells, target, scale, Fraction(cap))
+        if layout.keeps_bins:
+            counts, least_shift = accumulator.bins()
+            for shift in range(least_shift, (layout.grid.size - 1).bit_length()):
+                # A width's term fades to 0 as its bins run out, so the unit that ends them changes little.
+                room = min(Fraction(layout.most_bins - len(counts), self.cap), Fraction(cap))
+                yield _Term(counts, EvenBins(layout.grid.size, shift), target, scale, room)
+                if room == cap:  # wider bins give no larger term
+                    break
+                counts = widened(counts, 1)
+
     def runs(
         self, accumulator: Accumulator, quantile: Fraction, epsilon: Fraction
     ) -> tuple[Integers, gumbel.Runs]:
         """The whole output distribution: the first point of each run of equal scores, and their weights."""
-        size, cells, count = self.layout.grid.size, self.layout.cells, accumulator.count
-        cap, target = score_cap(size, epsilon), quantile * count
-        sketch = _Term(accumulator.sketch(), target, self.sketch_scale(quantile, count, cap), cap)
-        firsts, lasts = [sketch.near], [sketch.near]
-        if self.layout.keeps_counts:
-            counts = _Term(accumulator.counts(), target, self.count_scale(quantile), cap)
-            firsts.append(cells.first(counts.near))
-            lasts.append(cells.last(counts.near))
-        ends = np.concatenate(lasts)
-        starts = np.concatenate((_FIRST_POINT, *firsts, ends[ends < size - 1] + 1))
+        size = self.layout.grid.size
+        cap = score_cap(size, epsilon)
+        terms = list(self._terms(accumulator, quantile, cap))
+        ends = np.concatenate([term.lasts for term in terms])
+        starts = np.concatenate((_FIRST_POINT, *(term.firsts for term in terms), ends[ends < size - 1] + 1))
         starts.sort()
         starts = starts[np.concatenate(((True,), starts[1:] != starts[:-1]))]
-        terms = [(sketch, *sketch.ranks(starts))]
-        if self.layout.keeps_counts:
-            terms.append((counts, *counts.ranks(cells.of(starts))))
+        ranked = [(term, *term.ranks(starts)) for term in terms]
         extents = np.concatenate((starts[1:] - 1, (size - 1,))) - starts  # a length may not fit an int64
 
         def exact(run: int) -> tuple[int, Fraction]:
-            distance = max(term.exact(int(below[run]), int(through[run])) for term, below, through in terms)
-            return int(extents[run]) + 1, epsilon / 2 * min(max(distance, Fraction(0)), Fraction(cap))
+            score = max(term.exact(int(below[run]), int(through[run])) for term, below, through in ranked)
+            return int(extents[run]) + 1, epsilon / 2 * score
 
         scores = np.zeros(len(starts))
-        for term, below, through in terms:
+        for term, below, through in ranked:
             np.maximum(scores, term.rounded(below, through), out=scores)
-        costs = np.minimum(scores, float(cap)) * (float(epsilon) / 2)
+        costs = scores * (float(epsilon) / 2)
         return starts, gumbel.Runs(extents + 1.0, costs, exact, float(epsilon) / 2 * cap)
 
     def draw(self, accumulator: Accumulator, epsilon: Fraction) -> Draw:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, cached_property
 
@@ -20,7 +20,7 @@ from dpq_beam.privacy.options import ALL_WINDOWS, EACH_WINDOW
 from dpq_beam.privacy.recursive import Recursive
 from dpq_beam.privacy.release import Estimate, Guarantee, Release
 from dpq_beam.privacy.schedule import Schedule
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.settings import Settings, sketch_alone_refused
 from dpq_beam.privacy.windows import Windows
 
 _MECHANISMS: dict[str, type[Mechanism]] = {
@@ -60,6 +60,20 @@ class Plan:
             )
         if self.selects:
             require_selection_budget(self.settings)
+        if self.settings.layout.depends_on_batches and self.partitions != 1:
+            self._keep_partitions_apart()
+
+    def _keep_partitions_apart(self) -> None:
+        """A unit moves the cuts between batches, and with them the sketches of partitions it is not in.
+
+        So bins take the sketch's place. A sketch that is asked for alone stays, and `exposure` pays for it.
+        """
+        layout = self.settings.layout
+        if layout.keeps_counts:
+            binned = replace(layout, keeps_sketch=False, keeps_bins=True)
+            object.__setattr__(self, "settings", replace(self.settings, layout=binned))
+        elif self.partitions is None:
+            raise sketch_alone_refused()
 
     def _check_continual(self, schedule: Schedule) -> None:
         alpha = self.settings.layout.alpha
@@ -107,6 +121,14 @@ class Plan:
         return None
 
     @property
+    def partitions(self) -> int | None:
+        """How many partitions the job has, or None if the parameters set no limit."""
+        keys, windows = self.settings.public_keys, self.public_windows
+        if keys is None or windows is None or self.settings.public_windows is ALL_WINDOWS:
+            return None
+        return len(keys) * len(windows)
+
+    @property
     def selects(self) -> bool:
         """Whether a partition must be privately selected to be released."""
         return not self.schedule and (self.settings.public_keys is None or self.public_windows is None)
@@ -119,8 +141,8 @@ class Plan:
     def mechanism(self) -> Mechanism:
         settings = self.settings
         distinct = tuple(sorted(set(settings.quantiles)))
-        replace = settings.neighbours == "replace"
-        return _MECHANISMS[settings.method](settings.layout, distinct, settings.caps.values, replace)
+        replaces = settings.neighbours == "replace"
+        return _MECHANISMS[settings.method](settings.layout, distinct, settings.caps.values, replaces)
 
     @cached_property
     def exposure(self) -> Cost:
@@ -130,6 +152,9 @@ class Plan:
         partitions = caps.keys * periods * self.overlap
         # A unit's periods can meet in one window, and zCDP grows with the square of that.
         meetings = min(periods, self.overlap)
+        if self.settings.layout.depends_on_batches:
+            assert self.partitions is not None
+            partitions = self.partitions * meetings
         repeats = self.schedule.exposure if self.schedule else Cost(Fraction(1), Fraction(1))
         return Cost(partitions * repeats.pure, partitions * meetings * repeats.concentrated)
 

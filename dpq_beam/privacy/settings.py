@@ -82,6 +82,9 @@ class Settings:
         public_keys = _public_keys(options, keyed)
         value, key, unit = _fields(options, keyed)
         method = _method(options, len(set(asked)))
+        layout = _layout(options, method)
+        if public_keys is None and layout.depends_on_batches and not layout.keeps_counts:
+            raise sketch_alone_refused()
         return Settings(
             quantiles=asked,
             epsilon=epsilon,
@@ -94,12 +97,20 @@ class Settings:
             caps=_caps(options, bool(unit), public_keys),
             public_keys=public_keys,
             public_windows=_public_windows(options.get("public_windows")),
-            layout=_layout(options, method),
+            layout=layout,
             method=method,
             neighbours=_choice("neighbours", options.get("neighbours", "add_remove"), Neighbours),
             count_share=_share("count_share", options.get("count_share"), default=0.05),
             selection_share=_share("selection_share", options.get("selection_share"), default=0.25),
         )
+
+
+def sketch_alone_refused() -> ValueError:
+    return ValueError(
+        "With exact_counts=False and alpha above 0, a privacy unit pays for every partition's sketch, so the "
+        "partitions must be counted in advance. Give public_partitions and public_windows=(start, end) where "
+        "there are keys and windows, or remove exact_counts=False, or use alpha=0."
+    )
 
 
 def _refuse_unknown(options: Mapping[str, Any]) -> None:
