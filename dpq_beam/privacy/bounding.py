@@ -2,13 +2,15 @@
 
 Every rank is fixed before any trimming: periods and keys by a hash under the job's salt, values by their
 priorities. So what is kept of a unit depends on that unit's rows alone, and trimming some of them early
-changes nothing.
+changes nothing. Ranks can tie, and a tie is settled by the rows themselves, never by their places.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dpq_beam.privacy import names
@@ -24,28 +26,34 @@ def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
     units = codes_of(array_of(rows, "unit"))
     periods = subdivided(units, rows, "period")
     partitions = subdivided(periods, rows, "key")
-    kept = _lowest(partitions[0], numbers_of(rows, "priority"), caps.values)
+    kept = _lowest(partitions[0], numbers_of(rows, "priority"), caps.values, numbers_of(rows, "point").take)
     ranks = numbers_of(rows, "unit_hash")
     if "period" in rows.column_names:
         ranks = names.mix(ranks + names.mix(numbers_of(rows, "period").view(np.uint64) ^ np.uint64(salt)))
         if isinstance(caps.periods, int):
-            kept &= _lowest_groups(units, periods, ranks, caps.periods)
+            kept &= _lowest_groups(units, periods, ranks, caps.periods, array_of(rows, "period"))
     if partitions[1] > periods[1]:
         keys = array_of(rows, "key").dictionary_encode()
         key_hashes = names.mix(names.hashes(keys.dictionary, salt))
-        kept &= _lowest_groups(periods, partitions, names.mix(ranks + key_hashes[keys.indices]), caps.keys)
+        ranks = names.mix(ranks + key_hashes[keys.indices])
+        kept &= _lowest_groups(periods, partitions, ranks, caps.keys, array_of(rows, "key"))
     dropped = len(rows) - int(np.count_nonzero(kept))
     tally["over_cap"] += dropped
     return rows.filter(kept) if dropped else rows
 
 
-def _lowest(owners: NDArray[Any], ranks: names.Words, cap: int) -> Mask:
-    """Which items are among the `cap` lowest ranked of their owner's."""
+def _lowest(
+    owners: NDArray[Any], ranks: names.Words, cap: int, tie_ranks: Callable[[NDArray[np.intp]], NDArray[Any]]
+) -> Mask:
+    """Which items are among the `cap` lowest ranked of their owner's. `tie_ranks` orders the given items."""
     sizes = np.bincount(owners)
     kept = sizes[owners] <= cap
     contested = (~kept).nonzero()[0]
     if len(contested):
         contested = contested[np.argsort(ranks[contested])]
+        ascending = ranks[contested]
+        if (ascending[1:] == ascending[:-1]).any():
+            contested = contested[np.lexsort((tie_ranks(contested), ascending))]
         # One sort of packed integers orders by owner, then rank, several times faster than `lexsort`.
         packed = np.sort(owners[contested].astype(np.int64) << 32 | np.arange(len(contested)))
         crowded = sizes[sizes > cap]
@@ -54,10 +62,14 @@ def _lowest(owners: NDArray[Any], ranks: names.Words, cap: int) -> Mask:
     return kept
 
 
-def _lowest_groups(owners: Codes, groups: Codes, ranks: names.Words, cap: int) -> Mask:
+def _lowest_groups(owners: Codes, groups: Codes, ranks: names.Words, cap: int, labels: pa.Array) -> Mask:
     """Which rows are in the `cap` lowest ranked groups of their owner's. A group's rows have one rank."""
     chosen = one_row_of_each(groups)
-    return _lowest(owners[0][chosen], ranks[chosen], cap)[groups[0]]
+
+    def by_label(items: NDArray[np.intp]) -> NDArray[Any]:
+        return pc.rank(labels.take(chosen[items]), tiebreaker="dense").to_numpy()
+
+    return _lowest(owners[0][chosen], ranks[chosen], cap, by_label)[groups[0]]
 
 
 def one_row_of_each(groups: Codes) -> NDArray[np.intp]:
