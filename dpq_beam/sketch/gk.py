@@ -136,6 +136,8 @@ def _numbers(values: Any) -> NDArray[Any]:
     """A flat int64 or float64 array, which may hold NaNs."""
     if isinstance(values, np.ma.MaskedArray):
         values = values.compressed()
+    elif hasattr(values, "drop_null"):  # Arrow, whose nulls would turn the integers into floats
+        values = values.drop_null()
     if not hasattr(values, "__array__") or np.asarray(values).dtype == object:
         several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
         # Missing values go first, so that one of them does not turn the integers into floats.
