@@ -25,6 +25,8 @@ class Allowances:
 
     def admit(self, rows: Rows) -> tuple[Rows, bytes | None]:
         """The rows admitted, and the record of that for `restore`, if it changed anything."""
+        if not len(rows):
+            return rows, None
         pairs = subdivided(codes_of(array_of(rows, "unit")), rows, self._by)
         order, edges = sorted_by_group(pairs)
         firsts, sizes = order[edges[:-1]], np.diff(edges)

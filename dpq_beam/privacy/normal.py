@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from dpq_beam.privacy import gumbel, noise
@@ -53,7 +54,7 @@ def private_normal_quantiles(
     reach = _MOST_BINS if mean_bound is None else math.ceil(exact("mean_bound", mean_bound) / width)
     if not 0 < reach <= _MOST_BINS:
         raise ValueError(f"mean_bound must be above 0 and at most {_MOST_BINS:.0e} sigmas, not {mean_bound}.")
-    column = values if isinstance(values, np.ndarray) else list(values)  # type: ignore[arg-type]
+    column = _column(values)
     people = _people(column, counts)
 
     bins = EvenGrid(-reach * width, width, 2 * reach + 1)
@@ -72,7 +73,7 @@ def private_normal_quantiles(
         "resolution": width / _STEPS_IN_SIGMA,
         "method": "histogram",
     }
-    plan = Plan(Settings.checked(quantiles, inside, keyed=False))
+    plan = Plan(Settings.checked(whole_job.settings.quantiles, inside, keyed=False))
     grid, accumulator = plan.settings.grid, Accumulator(plan.settings.layout)
     accumulator.add_counted(*_counted(grid, column, people))
     release = plan.release(accumulator)
@@ -86,6 +87,12 @@ def private_normal_quantiles(
         for e in release.estimates
     )
     return Release(estimates, release.noisy_count, whole_job.guarantee)
+
+
+def _column(values: Any) -> Any:
+    if isinstance(values, pa.ChunkedArray):
+        return values.combine_chunks()
+    return values if isinstance(values, np.ndarray | pa.Array) else list(values)
 
 
 def _people(column: Any, counts: ArrayLike | None) -> Integers:
