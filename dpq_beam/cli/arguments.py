@@ -1,0 +1,161 @@
+"""From the flags that were given to a plan. The checks themselves are the library's."""
+
+import csv
+import dataclasses
+import re
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+from dpq_beam.cli import spelling
+from dpq_beam.io.errors import UsageError, printable, quoted
+from dpq_beam.io.files.format import FileFormat
+from dpq_beam.io.files.text_rule import tidy
+from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW, Options
+from dpq_beam.privacy.plan import Plan
+from dpq_beam.privacy.schedule import Schedule
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.windows import CalendarWindows, RegularWindows, Windows
+
+Flags = Mapping[str, Any]
+
+_CALENDAR = {"day": "day", "week": "week", "month": "month", "1mo": "month", "1month": "month"}
+_CONTINUAL = ("first_release", "growth", "horizon")
+_NEED_WINDOW = ("period", "timestamp", "all_windows", "allowed_lateness", "follow_rows")
+# Where the input is and how the job runs. These are no part of its record, and may change at a restart.
+_NOT_PARAMETERS = re.compile(r"output.*|plot|workers|state|settle|stop_when_idle|kafka_(?!topic).*|.*_file")
+
+
+def flag(name: str) -> str:
+    return "--format" if name == "kind" else "--" + name.replace("_", "-")
+
+
+def in_flags(text: str) -> str:
+    """The library's words, with its arguments spelled as flags."""
+    text = text.replace("dpq.EACH_WINDOW", "'each'").replace("dpq.ALL_WINDOWS", "--all-windows")
+    text = text.replace("=[...]", "=A,B").replace("=(start, end)", "=START END")
+    text = text.replace("bounds=(low, high)", "--bounds LOW HIGH")
+    text = re.sub(r'(method|neighbours)="(\w+)"', r"--\1 \2", text).replace(
+        "exact_counts=False", "--no-exact-counts"
+    )
+    text = re.sub(r"(as|Allow) (epsilon|delta)=", r"\1 --\2 ", text)
+    compound = "|".join(name for name in (*Options.__annotations__, *_CONTINUAL) if "_" in name)
+    return re.sub(rf"\b({compound})\b(=?)", lambda found: flag(found[1]) + " " * len(found[2]), text)
+
+
+def format_of_files(flags: Flags) -> FileFormat:
+    return FileFormat(
+        **{field.name: flags[field.name] for field in dataclasses.fields(FileFormat) if field.name in flags}
+    )
+
+
+def parameters_of(flags: Flags) -> dict[str, Any]:
+    parameters = {flag(name): value for name, value in flags.items() if not _NOT_PARAMETERS.fullmatch(name)}
+    if "public_partitions_file" in flags:
+        parameters["--public-partitions"] = _public_keys(flags, len(spelling.listed(flags.get("key", ()))))
+    return parameters | {"--quantiles": [float(quantile) for quantile in _quantiles(flags)]}
+
+
+def plan_of(flags: Flags, opened_at: int | None = None) -> Plan:
+    for name, example in (("value", "COLUMN"), ("epsilon", "1")):
+        if name not in flags:
+            raise UsageError(f"{flag(name)} is required, as in {flag(name)} {example}.")
+    if ("privacy_unit" in flags) == ("each_row" in flags):
+        raise UsageError(
+            "Say whom to protect, in one way: --privacy-unit COLUMN names the column that identifies a "
+            "person, and --each-row says that no person has more than one row."
+        )
+    for name in flags:
+        needed = "window" if name in _NEED_WINDOW else "continual" if name in _CONTINUAL else None
+        needed = "key" if name.startswith("public_partitions") else needed
+        if needed and needed not in flags:
+            raise UsageError(f"{flag(name)} goes with {flag(needed)}. Add that, or remove it.")
+    if "window" in flags and "continual" in flags:
+        raise UsageError("Give --window or --continual, not both.")
+    try:
+        options, schedule = _options(flags), None
+        if "continual" in flags:
+            options.setdefault("neighbours", "replace")
+            schedule = Schedule.checked(
+                flags.get("first_release", 1000), flags.get("growth", 0.1), flags.get("horizon")
+            )
+        settings = Settings.checked(_quantiles(flags), options, keyed="key" in flags)
+        return Plan(settings, _windows(flags), schedule, opened_at, follows_rows="follow_rows" in flags)
+    except UsageError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise UsageError(in_flags(str(error))) from None
+
+
+def _quantiles(flags: Flags) -> list[Any]:
+    return [spelling.number("-q", text) for text in spelling.listed(flags.get("quantiles", ["0.5,0.9,0.99"]))]
+
+
+def _options(flags: Flags) -> dict[str, Any]:
+    options = {name: value for name, value in flags.items() if name in Options.__annotations__}
+    zone = spelling.zone_named(format_of_files(flags).timezone)
+    options["privacy_unit"] = spelling.listed(flags["privacy_unit"]) if "privacy_unit" in flags else EACH_ROW
+    if keys := spelling.listed(flags.get("key", ())):
+        options["key"] = keys if len(keys) > 1 else keys[0]
+    if "public_partitions" in flags or "public_partitions_file" in flags:
+        options["public_partitions"] = _public_keys(flags, len(keys))
+    timed = not all(map(spelling.is_number, flags.get("bounds", ())))
+    if "bounds" in flags:
+        options["bounds"] = tuple(
+            spelling.instant("--bounds", end, zone) if timed else spelling.number("--bounds", end)
+            for end in flags["bounds"]
+        )
+    if "resolution" in flags and timed:
+        options["resolution"] = timedelta(microseconds=spelling.length("--resolution", flags["resolution"]))
+    elif "resolution" in flags:
+        options["resolution"] = spelling.number("--resolution", flags["resolution"])
+    if "all_windows" in flags:
+        if "public_windows" in flags or "follow_rows" in flags:
+            raise UsageError(
+                "--all-windows follows the clock. Remove it, or --public-windows and --follow-rows."
+            )
+        options["public_windows"] = ALL_WINDOWS
+    elif "public_windows" in flags:
+        options["public_windows"] = [
+            spelling.instant("--public-windows", t, zone) for t in flags["public_windows"]
+        ]
+    if windows := flags.get("max_windows_contributed"):
+        if not re.fullmatch(r"[0-9]{1,18}|each([-_]window)?", windows, re.IGNORECASE):
+            raise UsageError(f"--max-windows-contributed takes a number or 'each', not {quoted(windows)}.")
+        options["max_windows_contributed"] = int(windows) if windows.isdigit() else EACH_WINDOW
+    return options
+
+
+def _public_keys(flags: Flags, parts: int) -> list[Any]:
+    lines = [spelling.listed([text]) for text in flags.get("public_partitions", ())]
+    if path := flags.get("public_partitions_file"):
+        try:
+            with open(path, encoding="utf-8-sig", newline="") as file:
+                lines += csv.reader(file)
+        except (OSError, UnicodeError, csv.Error) as error:
+            raise UsageError(f"Cannot read {printable(path)} as UTF-8 CSV: {error}.") from None
+    if parts > 1:
+        return [tuple(map(tidy, line)) for line in lines if line]
+    return [tidy(key) for line in lines for key in line if key.strip()]
+
+
+def _windows(flags: Flags) -> Windows | None:
+    if "window" not in flags:
+        return None
+    window, zone = flags["window"].strip(), format_of_files(flags).timezone or "UTC"
+    unit: Any = _CALENDAR.get(window.lower())
+    if "timezone" in flags and "period" not in flags:  # a day there is not always 24 hours
+        unit = unit or {"1d": "day", "1w": "week"}.get(window)
+    if unit is None:
+        size = spelling.length("--window", window)
+        step = spelling.length("--period", flags.get("period", window))
+        if not size or not step:
+            raise UsageError("--window and --period must be longer than 0.")
+        return RegularWindows(size, step)
+    if "period" in flags:
+        raise UsageError(
+            "Calendar windows cannot slide. Remove --period, or give a length such as --window 7d."
+        )
+    if zone[0] in "+-":
+        raise UsageError(f"Calendar windows need --timezone as a name, such as Asia/Kolkata, not {zone}.")
+    return CalendarWindows(unit, zone)

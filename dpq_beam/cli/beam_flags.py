@@ -1,0 +1,50 @@
+"""Beam's own flags. Beam ignores one that it does not know, so a mistyped cap would go unnoticed."""
+
+import argparse
+import contextlib
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from dpq_beam.io.errors import UsageError, did_you_mean, quoted
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"One of Beam's flags is wrong: {message}.")
+
+
+def part_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The paths and Beam's flags among the words that are not our own flags."""
+    if not any(word.startswith("-") for word in words):
+        return list(words), []
+    if any("dask" in word.lower() for word in words):
+        with contextlib.suppress(ImportError):
+            import apache_beam.runners.dask.dask_runner  # noqa: F401  (it declares the runner's flags)
+    parser = _Parser(allow_abbrev=False, add_help=False, conflict_handler="resolve")
+    parser.add_value_provider_argument = parser.add_argument  # type: ignore[attr-defined]
+    for options in PipelineOptions.__subclasses__():
+        options._add_argparse_args(parser)
+    # A path can also be a flag's value, so words are told apart by identity, not by text.
+    marked = [_Word(word) for word in words]
+    rest = parser.parse_known_args(marked)[1]
+    for word in rest:
+        if word.startswith("-"):
+            ours = [name for flag in click.get_current_context().command.params for name in flag.opts]
+            name = word.partition("=")[0]
+            hint = did_you_mean(name, ours) or did_you_mean(name, parser._option_string_actions)
+            raise UsageError(f"Neither dpq nor Beam has the flag {quoted(name)}.{hint}")
+    paths = set(map(id, rest))
+    return list(map(str, rest)), [str(word) for word in marked if id(word) not in paths]
+
+
+class _Word(str):
+    """A string with an identity of its own."""
+
+
+def runner_named(flags: Sequence[str]) -> str:
+    """In lower case and without "runner"; empty if none is named."""
+    named = PipelineOptions(list(flags)).get_all_options().get("runner") or ""
+    return named.rpartition(".")[2].lower().removesuffix("runner")

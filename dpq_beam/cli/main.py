@@ -1,0 +1,132 @@
+"""The `dpq` command. Each subcommand imports what it needs only when it runs."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from dpq_beam import __version__
+from dpq_beam.cli.flags import BATCH, FILES, OUTPUT, PRIVACY, STREAM, WINDOWS, with_flags
+from dpq_beam.cli.messages import own_messages_only
+from dpq_beam.io.errors import DataError, UsageError, printable
+
+FAILED, WRONG_USAGE, BAD_DATA, INTERRUPTED = 1, 2, 3, 130
+
+_HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 120}
+# What is not ours is a file, or one of Beam's flags; `beam_flags` refuses the rest.
+_WITH_BEAM_FLAGS = {"ignore_unknown_options": True}
+
+
+@click.group(context_settings=_HELP)
+@click.version_option(__version__, "--version", prog_name="dpq")
+def dpq() -> None:
+    """Differentially private quantiles, by key and by window, of files and streams.
+
+    \b
+    Examples:
+      dpq quantiles ages.csv --value age --each-row --epsilon 1
+      dpq plan --each-row --epsilon 1 -q 0.5,0.99
+      dpq stream inbox/ --value ms --each-row --epsilon 1 --window 1m --all-windows
+
+    Results go to standard output, and everything else, which is not private, to standard error. The exit
+    code is 2 for wrong usage, 3 for bad data and 1 for any other failure.
+    """
+
+
+@dpq.command(context_settings=_WITH_BEAM_FLAGS)
+@click.argument("words", metavar="FILE...", nargs=-1, type=click.UNPROCESSED)
+@with_flags(PRIVACY, WINDOWS, OUTPUT, BATCH, FILES)
+def quantiles(words: Sequence[str], **flags: Any) -> None:
+    """Release private quantiles of files.
+
+    A FILE is CSV, TSV, JSON Lines or Parquet, compressed or not, or a folder or glob of them. Beam's own
+    flags, such as --runner, are passed on. Every run spends the budget again: try `dpq plan` first.
+
+    \b
+    Examples:
+      dpq quantiles ages.csv --value age --each-row --epsilon 1 -q 0.5,0.9
+      dpq quantiles flights.csv.gz --value dep_delay --key carrier --epsilon 1 --delta 1e-6 \\
+          --privacy-unit tailnum --max-partitions-contributed 1 --max-contributions-per-partition 20 \\
+          --bounds -60 600 --resolution 1 --output delays.csv --plot delays.png
+      dpq quantiles 'logs/*.parquet' --value ms --each-row --epsilon 1 --delta 1e-6 \\
+          --timestamp time --window 1h
+    """
+    own_messages_only()  # first, since Beam logs as it is imported
+    from dpq_beam.cli.quantiles import release_files
+
+    release_files(words, _given(flags))
+
+
+@dpq.command(context_settings=_WITH_BEAM_FLAGS)
+@click.argument("words", metavar="[FOLDER]", nargs=-1, type=click.UNPROCESSED)
+@with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, FILES)
+def stream(words: Sequence[str], **flags: Any) -> None:
+    """Release private quantiles of a growing folder or a Kafka topic.
+
+    It writes each window as it closes or, with --continual, each checkpoint. Stop it at any time: the same
+    command goes on where it was. Without --timestamp, a row's time is when it arrived.
+
+    \b
+    Examples:
+      dpq stream inbox/ --value ms --each-row --epsilon 1 --window 1m --all-windows --output releases/
+      dpq stream inbox/ --value ms --each-row --epsilon 1 --continual --first-release 10000
+      dpq stream --kafka-topic requests --kafka-servers localhost:9092 --value ms --key route \\
+          --each-row --epsilon 1 --delta 1e-6 --timestamp time --window 1m --allowed-lateness 10s
+    """
+    logged = own_messages_only()
+    from dpq_beam.cli.stream import release_stream
+
+    release_stream(words, _given(flags), logged)
+
+
+@dpq.command(context_settings=_WITH_BEAM_FLAGS)
+@click.argument("words", metavar="", nargs=-1, type=click.UNPROCESSED)
+@with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, BATCH, FILES)
+def plan(words: Sequence[str], **flags: Any) -> None:
+    """Explain a job from its parameters alone, at no cost in budget.
+
+    It says what is protected, how the budget is split, the memory, the error to expect and what would help.
+    It takes any `quantiles` or `stream` command line, and reads no data.
+
+    \b
+    Example:
+      dpq plan --key carrier --epsilon 1 --delta 1e-6 -q 0.5,0.99 --privacy-unit tailnum \\
+          --max-partitions-contributed 1 --max-contributions-per-partition 20
+    """
+    from dpq_beam.cli.arguments import in_flags, plan_of
+    from dpq_beam.privacy.explain import explain
+
+    own_messages_only()
+    if any(word.startswith("-") for word in words):
+        from dpq_beam.cli.beam_flags import part_words
+
+        part_words(words)
+    click.echo(in_flags(explain(plan_of({"value": "value", **_given(flags)}, opened_at=0))))
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, ())}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    try:
+        dpq.main(arguments, prog_name="dpq", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        sys.exit(INTERRUPTED)
+    except (UsageError, DataError) as error:
+        _fail(str(error), BAD_DATA if isinstance(error, DataError) else WRONG_USAGE)
+    except Exception as error:
+        if os.environ.get("DPQ_TRACEBACK"):
+            raise
+        last_line = (str(error).strip() or type(error).__name__).splitlines()[-1]
+        _fail(f"The job failed: {last_line} (DPQ_TRACEBACK=1 shows more.)", FAILED)
+
+
+def _fail(message: str, code: int) -> None:
+    click.echo(f"Error: {printable(message, 2000)}", err=True)
+    sys.exit(code)

@@ -1,0 +1,78 @@
+"""What the operator is told, on standard error."""
+
+import contextlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from dpq_beam.io.errors import printable
+from dpq_beam.privacy.tally import Tally
+
+
+def tell(message: str) -> None:
+    click.echo(printable(message, 2000), err=True)
+
+
+class _Handler(logging.Handler):
+    """Shows our own notices and warnings, and sums the tallies that the workers log."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tally = Tally()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "tally"):
+            self.tally.update(record.tally)
+        elif record.levelno >= logging.WARNING:
+            tell(f"Warning: {record.getMessage()}")
+        elif hasattr(record, "notice"):
+            tell(record.getMessage())
+
+
+def own_messages_only() -> Tally:
+    """Silences Beam and its libraries, unless DPQ_TRACEBACK is set. Gives the sum of logged tallies."""
+    handler, ours = _Handler(), logging.getLogger("dpq_beam")
+    ours.handlers, ours.propagate = [handler], False
+    ours.setLevel(logging.INFO)
+    if not os.environ.get("DPQ_TRACEBACK"):
+        logging.getLogger().handlers = [logging.NullHandler()]
+        os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+        warnings.showwarning = _show_warning
+    return handler.tally
+
+
+@contextlib.contextmanager
+def children_silenced() -> Iterator[None]:
+    """Beam's worker processes log to the standard error that they inherit. Ours moves out of their way."""
+    if os.environ.get("DPQ_TRACEBACK") or sys.stderr is not sys.__stderr__:
+        yield
+        return
+    with open(os.dup(2), "w", buffering=1, errors="backslashreplace") as ours, open(os.devnull, "w") as void:
+        os.dup2(void.fileno(), 2)
+        try:
+            with contextlib.redirect_stderr(ours):
+                yield
+        finally:
+            os.dup2(ours.fileno(), 2)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], filename: str, *_: Any, **__: Any) -> None:
+    if category is UserWarning and f"{os.sep}dpq_beam{os.sep}" in filename:
+        tell(f"Warning: {message}")
+
+
+def tell_counts(tally: Tally) -> None:
+    tell(tally.summary())
+    skipped = [f"{tally['malformed_rows']:,} malformed or total rows were skipped"] * bool(
+        tally["malformed_rows"]
+    )
+    for name, count in tally.items():
+        if count and name.startswith("unreadable:"):
+            skipped.append(f"{count:,} unreadable cells of {name.partition(':')[2]!r} were taken as missing")
+    if skipped:
+        tell(f"Also not private: {'; '.join(skipped)}.")

@@ -1,0 +1,135 @@
+"""`dpq quantiles`."""
+
+import dataclasses
+import os
+import sys
+import tempfile
+import uuid
+from collections import defaultdict
+from collections.abc import Sequence
+
+import pyarrow as pa
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
+
+from dpq_beam.cli import plot
+from dpq_beam.cli.arguments import Flags, format_of_files, parameters_of, plan_of
+from dpq_beam.cli.beam_flags import part_words, runner_named
+from dpq_beam.cli.display import explain_gaps, show
+from dpq_beam.cli.extras import require_extra
+from dpq_beam.cli.messages import children_silenced, tell, tell_counts
+from dpq_beam.cli.progress import progress_bar
+from dpq_beam.io import atomic
+from dpq_beam.io.batch import run_batch
+from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.files.plan import SPLIT_BYTES, plan_splits
+from dpq_beam.io.files.read import check_readable
+from dpq_beam.io.files.split import Split
+from dpq_beam.io.job import Job
+from dpq_beam.io.results import format_of, privacy_record, render
+from dpq_beam.privacy.rows import Intake
+
+_RECORD_SUFFIX = ".privacy.json"
+# Where work is shared out, and where a runner holds all of a split's rows at once.
+_SHARED_SPLIT_BYTES = 16 << 20
+_MOST_FORMATS_TOLD = 5
+
+
+def release_files(words: Sequence[str], flags: Flags) -> None:
+    paths, beam_flags = part_words(words)
+    if "window" in flags and "timestamp" not in flags:
+        raise UsageError("--window needs --timestamp COLUMN, to tell each row's time.")
+    plan, parameters = plan_of(flags), parameters_of(flags)
+    job = Job(Intake(plan), format_of_files(flags), flags.get("timestamp"))
+    options, is_shared = _pipeline_options(beam_flags, flags.get("workers"))
+    output = flags.get("output")
+    kind = flags.get("output_format") or (format_of(output) if output else None)
+    if kind == "parquet" and not output and sys.stdout.isatty():
+        raise UsageError("Parquet is not for a terminal. Give --output FILE.")
+    picture = plot.check_plot(flags["plot"]) if "plot" in flags else None
+    columns = dataclasses.replace(job.columns, keep_integers=True)
+    splits = plan_splits(paths, columns, job.format, _SHARED_SPLIT_BYTES if is_shared else SPLIT_BYTES)
+    _check_outputs([output, output and output + _RECORD_SUFFIX, flags.get("plot")], splits)
+    store = _store_path(options, output)
+    atomic.check_writable(store)
+    _tell_formats(splits)
+
+    try:
+        with children_silenced(), progress_bar(sum(split.size for split in splits)) as progress:
+            table, tally = run_batch(
+                job, splits, options, store, keep_unsupported="keep_unsupported" in flags, progress=progress
+            )
+    finally:
+        atomic.remove(store)
+    check_readable(tally, columns)
+    _publish(table, output, kind, privacy_record(plan, parameters))
+    if picture:
+        atomic.replace(flags["plot"], plot.draw(plan, table, picture))
+    tell(str(plan.guarantee))
+    explain_gaps(plan, table)
+    tell_counts(tally)
+
+
+def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[PipelineOptions, bool]:
+    """The options, and whether the work is shared among workers."""
+    runner, flags = runner_named(beam_flags), list(beam_flags)
+    if runner in ("", "direct", "fnapi"):
+        flags.append("--runner=FnApiRunner")  # DirectRunner would download Prism
+        if workers and workers > 1:
+            flags += [f"--direct_num_workers={workers}", "--direct_running_mode=multi_processing"]
+    elif workers:
+        raise UsageError(
+            "--workers is for this machine's own runner. Use the flags of the --runner you named."
+        )
+    elif runner == "dask":
+        require_extra("dask", "distributed", "The Dask runner")
+        if not any(flag.startswith(("--dask_partition_size", "--dask_npartitions")) for flag in flags):
+            flags.append("--dask_partition_size=1")  # or one worker would read 128 splits at once
+        flags.append("--runner=apache_beam.runners.dask.dask_runner.DaskRunner")
+    return PipelineOptions(flags), runner not in ("", "direct", "fnapi") or (workers or 1) > 1
+
+
+def _check_outputs(outputs: Sequence[str | None], splits: Sequence[Split]) -> None:
+    inputs = {os.path.realpath(split.path) for split in splits}
+    for path in filter(None, outputs):
+        if os.path.realpath(path) in inputs:
+            raise UsageError(f"{printable(path)} is also an input. Write the results somewhere else.")
+        atomic.check_writable(path)
+    if outputs[0] and FileSystems.exists(outputs[0]):
+        tell(f"{outputs[0]} will be replaced. If both versions are seen, both count against the budget.")
+
+
+def _store_path(options: PipelineOptions, output: str | None) -> str:
+    """A place that both the workers and this process can reach."""
+    folder = options.view_as(GoogleCloudOptions).temp_location
+    if not folder and output:
+        folder = FileSystems.split(os.path.abspath(output) if atomic.is_local(output) else output)[0]
+    folder = folder or tempfile.gettempdir()
+    return FileSystems.join(
+        os.path.abspath(folder) if atomic.is_local(folder) else folder, f".dpq-{uuid.uuid4().hex}"
+    )
+
+
+def _tell_formats(splits: Sequence[Split]) -> None:
+    files = defaultdict[str, dict[str, None]](dict)
+    for split in splits:
+        files[split.detected][split.source.label] = None
+    for detected, (first, *others) in list(files.items())[:_MOST_FORMATS_TOLD]:
+        tell(f"Reading {first}{f' and {len(others):,} more' if others else ''}: {detected}.")
+    if len(files) > _MOST_FORMATS_TOLD:
+        tell(f"The other files have {len(files) - _MOST_FORMATS_TOLD:,} more formats.")
+
+
+def _publish(table: pa.Table, output: str | None, kind: str | None, record: bytes) -> None:
+    if not output or not kind:
+        show(table, kind, record)
+        return
+    try:
+        atomic.replace(output + _RECORD_SUFFIX, record)
+        atomic.replace(output, render(table, kind, record))
+    except OSError as error:
+        show(table, None, record)
+        raise RuntimeError(
+            f"{output} could not be written ({error}), so the results went to standard output."
+        ) from None
+    tell(f"Wrote {output}, and its parameters and guarantee to {output}{_RECORD_SUFFIX}.")

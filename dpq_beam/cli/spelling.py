@@ -1,0 +1,82 @@
+"""Lists, numbers, lengths and times, as they are typed on a command line."""
+
+import csv
+import re
+from collections.abc import Iterable
+from datetime import UTC, datetime, timedelta, tzinfo
+from decimal import Decimal, InvalidOperation
+from zoneinfo import ZoneInfo
+
+from dpq_beam.io.errors import UsageError, quoted
+
+_MICROSECONDS_IN = {
+    unit: microseconds
+    for units, microseconds in (
+        ("us", 1),
+        ("ms", 10**3),
+        ("s sec secs second seconds", 10**6),
+        ("m min mins minute minutes", 60 * 10**6),
+        ("h hr hour hours", 3600 * 10**6),
+        ("d day days", 86_400 * 10**6),
+        ("w week weeks", 7 * 86_400 * 10**6),
+    )
+    for unit in units.split()
+}
+_PART = r"([0-9]+(?:\.[0-9]+)?) *([a-z]+) *"
+_LONGEST = 100 * 365 * 86_400 * 10**6
+
+
+def listed(texts: Iterable[str]) -> list[str]:
+    """The items of comma-separated lists. Quotes keep a comma inside an item."""
+    return [item.strip() for text in texts for item in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def number(flag: str, text: str) -> Decimal:
+    try:
+        found = Decimal(text)
+    except InvalidOperation:
+        found = Decimal("nan")
+    if not found.is_finite() or abs(found.adjusted()) > 400:
+        raise UsageError(f"{flag} takes a finite number, not {quoted(text)}.")
+    return found
+
+
+def length(flag: str, text: str) -> int:
+    """Such as `90s` or `1h30m`, in microseconds."""
+    if text.strip() == "0":
+        return 0
+    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text.strip()) else []
+    if not parts or any(unit not in _MICROSECONDS_IN for _, unit in parts):
+        raise UsageError(f"{flag} takes a length such as 500ms, 30s, 10m, 1h or 7d, not {quoted(text)}.")
+    total = int(sum(Decimal(amount) * _MICROSECONDS_IN[unit] for amount, unit in parts))
+    if total > _LONGEST:
+        raise UsageError(f"{flag} must be at most a hundred years, not {quoted(text)}.")
+    return total
+
+
+def is_number(text: str) -> bool:
+    return (
+        re.fullmatch(r"[+-]?([0-9_]*\.?[0-9_]*)(e[+-]?[0-9]+)?|[+-]?(inf|infinity|nan)", text.lower())
+        is not None
+    )
+
+
+def zone_named(name: str | None) -> tzinfo:
+    """Of a name that `FileFormat` has checked."""
+    if name is None or name[0] in "+-":
+        return datetime.fromisoformat(f"2000-01-01T00:00{name or 'Z'}").tzinfo or UTC
+    return ZoneInfo(name)
+
+
+def instant(flag: str, text: str, zone: tzinfo) -> datetime:
+    """ISO 8601, in `zone` if it has no offset, or seconds since 1970."""
+    try:
+        if is_number(text):
+            return datetime(1970, 1, 1, tzinfo=UTC) + timedelta(microseconds=int(number(flag, text) * 10**6))
+        found = datetime.fromisoformat(text)
+    except (ValueError, OverflowError):
+        raise UsageError(
+            f"{flag} takes a time such as 2024-01-31 or 2024-01-31T09:30Z, or seconds since 1970, "
+            f"not {quoted(text)}."
+        ) from None
+    return found if found.tzinfo else found.replace(tzinfo=zone)

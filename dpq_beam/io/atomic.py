@@ -1,0 +1,85 @@
+"""Writes that are seen whole or not at all, on any of Beam's file systems."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+
+from dpq_beam.io.errors import UsageError, printable
+
+
+def is_local(path: str) -> bool:
+    return not FileSystems.get_scheme(path)
+
+
+def check_writable(path: str) -> None:
+    """Tries a write beside `path`. Finding out after the noise is drawn would cost a second budget."""
+    try:
+        if is_local(path) and os.path.exists(path) and not os.path.isfile(path):
+            raise OSError("it is not a plain file")
+        if is_local(path) and len(os.fsencode(os.path.basename(path))) > 255:
+            raise OSError("its name is too long")
+        with _staged(path, b"?"):
+            pass
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or str(error)
+        raise UsageError(
+            f"Cannot write {printable(path)}: {printable(reason)}. Make its folder, or choose another place."
+        ) from None
+
+
+def replace(path: str, data: bytes) -> None:
+    with _staged(path, data) as staged:
+        if is_local(path):
+            os.replace(staged, os.path.realpath(path))
+        else:
+            FileSystems.rename([staged], [path])
+
+
+def create_if_absent(path: str, data: bytes) -> bytes:
+    """Stores `data` unless something is there already, and gives whichever is stored."""
+    with _staged(path, data) as staged:
+        linked = False
+        if is_local(path):
+            with contextlib.suppress(OSError):  # it exists, or the file system has no links
+                os.link(staged, path)
+                linked = True
+        if not linked and not FileSystems.exists(path):
+            FileSystems.rename([staged], [path])
+    return read(path)
+
+
+def read(path: str) -> bytes:
+    with FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+        return file.read()
+
+
+def remove(path: str) -> None:
+    with contextlib.suppress(OSError):
+        if FileSystems.exists(path):
+            FileSystems.delete([path])
+
+
+@contextlib.contextmanager
+def _staged(path: str, data: bytes) -> Iterator[str]:
+    """A hidden file beside `path` that holds `data`."""
+    name = f".dpq-{uuid.uuid4().hex}.tmp"
+    if is_local(path):
+        staged = os.path.join(os.path.dirname(os.path.realpath(path)), name)
+    else:
+        staged = FileSystems.join(FileSystems.split(path)[0], name)
+    try:
+        if is_local(path):
+            with open(staged, "xb") as local:
+                local.write(data)
+                local.flush()
+                os.fsync(local.fileno())
+        else:
+            with FileSystems.create(staged, compression_type=CompressionTypes.UNCOMPRESSED) as remote:
+                remote.write(data)
+        yield staged
+    finally:
+        remove(staged)

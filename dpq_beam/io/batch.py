@@ -1,0 +1,103 @@
+"""A file job as a pipeline, from splits to one stored table of results."""
+
+import base64
+import contextlib
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from dpq_beam.io import atomic
+from dpq_beam.io.errors import DataError, UsageError
+from dpq_beam.io.files.read import read_split
+from dpq_beam.io.files.split import Split
+from dpq_beam.io.job import Job
+from dpq_beam.privacy.plan import Plan
+from dpq_beam.privacy.rows import from_bytes, to_bytes
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.transforms.releases import Releases
+from dpq_beam.transforms.tables import result_table
+
+_CARRIED = re.compile(r"<dpq (DataError|UsageError) ([\w+/=]+)>")
+
+
+def run_batch(
+    job: Job,
+    splits: Sequence[Split],
+    options: PipelineOptions,
+    store: str,
+    *,
+    keep_unsupported: bool,
+    progress: str | None = None,
+) -> tuple[pa.Table, Tally]:
+    """The results, as stored at `store`, and the operator's counts.
+
+    Some runners work again past any shuffle, and draw again. So the last step gathers every release and
+    stores them once, and only what is stored is ever shown. Workers add a line to the file `progress` for
+    each stretch of bytes that they read.
+    """
+    try:
+        with beam.Pipeline(options=options) as pipeline:
+            _ = (
+                pipeline
+                | "Splits" >> beam.Create(splits).with_output_types(Any)
+                | "Read" >> beam.FlatMap(_read, job, progress).with_output_types(Any)
+                | Releases(job.intake, carry=True)
+                | beam.FlatMap(_if_shown).with_output_types(tuple[int, Any])
+                | "Gather" >> beam.GroupByKey()
+                | "Store" >> beam.Map(_store, job.intake.plan, store, keep_unsupported)
+            )
+    except Exception as error:
+        if carried := _CARRIED.search(str(error)):
+            kind = DataError if carried[1] == "DataError" else UsageError
+            raise kind(base64.b64decode(carried[2]).decode(errors="replace")) from None
+        raise
+    try:
+        table = from_bytes(atomic.read(store))
+    except OSError:
+        raise UsageError(
+            "The workers stored the results where this machine cannot see them. Give --temp_location a "
+            "folder that both can reach. Nothing was shown, so no budget was spent."
+        ) from None
+    return table.replace_schema_metadata(), Tally(json.loads(table.schema.metadata[b"tally"]))
+
+
+def _read(split: Split, job: Job, progress: str | None) -> Iterator[Any]:
+    tally, windows = Tally(), job.intake.plan.windows
+    try:
+        for item in read_split(split):
+            if isinstance(item, Tally):
+                tally.update(item)
+                if progress:
+                    with contextlib.suppress(OSError), open(progress, "a") as lines:
+                        print(item["bytes_read"], file=lines)
+            elif windows:
+                batch, times, _ = job.with_times(item, tally)
+                yield from job.rows(batch, windows.periods(times), tally)
+            else:
+                yield from job.rows(item, None, tally)
+    except (DataError, UsageError) as error:
+        # Runners pass on only an error's text, inside their own.
+        message = base64.b64encode(str(error).encode(errors="replace")).decode()
+        raise RuntimeError(f"<dpq {type(error).__name__} {message}>") from None
+    yield tally
+
+
+def _if_shown(element: Any) -> Iterator[tuple[int, Any]]:
+    if isinstance(element, Tally) or element[2] is not None:
+        yield 0, element
+
+
+def _store(gathered: tuple[int, Iterable[Any]], plan: Plan, store: str, keep_unsupported: bool) -> None:
+    tally, outcomes = Tally(), []
+    for element in gathered[1]:
+        if isinstance(element, Tally):
+            tally.update(element)
+        else:
+            outcomes.append(element)
+    table = result_table(plan, outcomes, keep_unsupported=keep_unsupported)
+    atomic.create_if_absent(store, to_bytes(table.replace_schema_metadata({"tally": json.dumps(tally)})))

@@ -1,0 +1,54 @@
+"""Runs Prism for exactly as long as this process lives."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.prism_runner import PrismJobServer
+
+from dpq_beam.io.errors import UsageError, printable
+
+# Prism's port is open to the network, so it must not outlive us, even after `kill -9`. Our end of this
+# script's input closes however we end.
+_MINDER = (
+    "import subprocess as s, sys; p = s.Popen(sys.argv[1:], stdin=s.DEVNULL); sys.stdin.read(); p.kill()"
+)
+_START_SECONDS = 30
+
+
+@contextlib.contextmanager
+def running_prism(options: PipelineOptions) -> Iterator[str]:
+    """Its job endpoint. Beam downloads Prism once, unless `--prism_location` names it."""
+    try:
+        command, endpoint = PrismJobServer(options).subprocess_cmd_and_endpoint()
+    except Exception as error:
+        raise UsageError(
+            f"Streams run on Prism, which Beam could not get ({printable(str(error), 200)}). Build it with "
+            "`go install github.com/apache/beam/sdks/v2/go/cmd/prism@latest`, and give --prism_location."
+        ) from None
+    with subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _MINDER, *map(str, command)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as minder:
+        host, _, port = endpoint.rpartition(":")
+        deadline = time.monotonic() + _START_SECONDS
+        while not _answers(host, int(port)):
+            if minder.poll() is not None or time.monotonic() > deadline:
+                raise UsageError(
+                    f"Prism ({printable(str(command[0]))}) did not start. Check --prism_location."
+                )
+            time.sleep(0.02)
+        yield endpoint
+
+
+def _answers(host: str, port: int) -> bool:
+    with contextlib.suppress(OSError), socket.create_connection((host, port), timeout=1):
+        return True
+    return False

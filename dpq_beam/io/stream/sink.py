@@ -1,0 +1,90 @@
+"""Commits a stream's releases, then shows what was committed, and only that."""
+
+import threading
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, timedelta
+from urllib.parse import quote
+
+import pyarrow as pa
+import xxhash
+from apache_beam.io.filesystems import FileSystems
+
+from dpq_beam.io import atomic
+from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.results import render
+from dpq_beam.io.stream.journal import Journal
+from dpq_beam.privacy import names
+from dpq_beam.privacy.plan import Plan
+from dpq_beam.privacy.rows import from_bytes, to_bytes
+from dpq_beam.transforms.releases import Outcome
+from dpq_beam.transforms.tables import result_table
+
+_RECORD = "_privacy.json"
+
+Show = Callable[[int, bytes, pa.Table], None]
+
+
+class Sink:
+    """After a crash between the two, the same bytes are shown again; a second draw never is."""
+
+    def __init__(self, plan: Plan, journal: Journal, show: Show, *, keep_unsupported: bool) -> None:
+        self._plan, self._journal, self._show, self._keep_unsupported = plan, journal, show, keep_unsupported
+        self._showing = threading.Lock()
+
+    def commit_window(self, window: int, outcomes: Iterable[Outcome], closed_at: int) -> None:
+        """A window with no key selected is committed too, or a replay would give its keys a second chance."""
+        self._journal.commit(window, b"", self._table(outcomes), closed_at)
+        self.show_committed()
+
+    def commit_checkpoint(self, outcome: Outcome) -> None:
+        assert outcome[2] is not None and outcome[2].checkpoint is not None
+        if not self._journal.is_committed(outcome[2].checkpoint, outcome[1]):
+            self._journal.commit(outcome[2].checkpoint, outcome[1], self._table([outcome]))
+            self.show_committed()
+
+    def _table(self, outcomes: Iterable[Outcome]) -> bytes | None:
+        table = result_table(self._plan, outcomes, keep_unsupported=self._keep_unsupported)
+        return to_bytes(table) if len(table) else None
+
+    def show_committed(self) -> None:
+        with self._showing:
+            for number, key, table in self._journal.unshown():
+                self._show(number, key, from_bytes(table))
+                self._journal.mark_shown(number, key)
+
+
+class OutputFolder:
+    """A file for each window, or for each checkpoint of each key, beside one record of the guarantee."""
+
+    def __init__(self, path: str, kind: str, plan: Plan, record: bytes, journal: Journal) -> None:
+        self._path, self._kind, self._plan, self._record = path, kind, plan, record
+        record_path = FileSystems.join(path, _RECORD)
+        try:
+            if atomic.is_local(path) and not FileSystems.exists(path):
+                FileSystems.mkdirs(path)
+        except OSError:
+            pass  # the check below says why
+        atomic.check_writable(record_path)
+        found = FileSystems.match([FileSystems.join(path, f"*.{kind}")], [1])[0].metadata_list
+        if found and not journal.has_commits and FileSystems.exists(record_path):
+            raise UsageError(
+                f"{printable(path)} holds another stream's releases, and this --state knows nothing of them. "
+                "Give that stream's --state; releasing the same data afresh would spend the budget again."
+            )
+        atomic.replace(record_path, record)
+
+    def __call__(self, number: int, key: bytes, table: pa.Table) -> None:
+        path = FileSystems.join(self._path, f"{self._name(number, key)}.{self._kind}")
+        atomic.create_if_absent(path, render(table, self._kind, self._record))
+
+    def _name(self, number: int, key: bytes) -> str:
+        if self._plan.windows:
+            start = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(
+                microseconds=self._plan.windows.span(number)[0]
+            )
+            return f"window-{start:%Y%m%dT%H%M%S}.{start.microsecond // 1000:03}Z"
+        if not key:
+            return f"checkpoint-{number:05}"
+        # The hash parts keys that look alike once they are cut short, or to a file system that folds case.
+        spelled = quote(str(names.decode(key)), safe="", errors="replace")[:60]
+        return f"key-{spelled}-{xxhash.xxh3_64_hexdigest(key)}-checkpoint-{number:05}"
