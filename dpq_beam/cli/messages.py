@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -43,6 +44,7 @@ def own_messages_only() -> Tally:
         logging.getLogger().handlers = [logging.NullHandler()]
         os.environ.setdefault("GRPC_VERBOSITY", "NONE")
         warnings.showwarning = _show_warning
+        threading.excepthook = lambda _: None  # Beam's threads complain as their runner shuts down
     return handler.tally
 
 
