@@ -8,6 +8,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.coders import BytesCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
+from apache_beam.transforms.window import GlobalWindows
 
 from dpq_beam.privacy.accumulator import Accumulator
 from dpq_beam.privacy.explain import explain
@@ -22,7 +23,6 @@ from dpq_beam.transforms.dask_limits import is_dask, refuse_on_dask
 from dpq_beam.transforms.ingest import Ingest
 from dpq_beam.transforms.releases import Outcome
 from dpq_beam.transforms.results import OurTransform, published, without_window
-from dpq_beam.transforms.windowing import windows_of
 
 # The body: the key's values so far and the accumulators in its bag (8 bytes each), then the schedule and
 # the budget as text.
@@ -67,7 +67,9 @@ class _ReleaseAtCheckpoints(beam.DoFn):
         self._plan, self._schedule = plan, plan.schedule
         settings, schedule = plan.settings, plan.schedule
         terms = (schedule.first_release, schedule.growth, schedule.horizon, settings.epsilon, settings.delta)
-        self._terms = " ".join(map(str, (*terms, settings.caps.keys, settings.caps.values))).encode()
+        # The quantiles and the method can change the composition, and a mix of the two kinds overspends.
+        spending = (settings.caps.keys, settings.caps.values, plan.budget.composition)
+        self._terms = " ".join(map(str, (*terms, *spending))).encode()
 
     def process(
         self,
@@ -101,8 +103,8 @@ class _ReleaseAtCheckpoints(beam.DoFn):
         body = _ENVELOPE.open(state)
         if body[_PROGRESS.size :] != self._terms:
             raise ValueError(
-                "This continual job's state was built with another schedule, budget or caps, and going on "
-                "would overspend. Restore the earlier arguments."
+                "This continual job's state was built with another schedule, budget, split of the budget or "
+                "caps, and going on would overspend. Restore the earlier arguments."
             )
         return _PROGRESS.unpack_from(body)
 
@@ -129,7 +131,7 @@ class _ContinualQuantiles(OurTransform):
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         if is_dask(elements.pipeline):
             raise refuse_on_dask("has no state", "Run continual jobs on Prism, or another streaming runner.")
-        if windows_of(elements.windowing) is not None:
+        if not isinstance(elements.windowing.windowfn, GlobalWindows):
             raise ValueError(
                 "ContinualQuantiles follows the whole stream, so its input must be in the global window. "
                 "Remove WindowInto, or use PrivateQuantiles for each window."

@@ -14,7 +14,7 @@ from dpq_beam.privacy.rows import Intake
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.privacy.windows import RegularWindows
 from dpq_beam.transforms.tallies import settle
-from dpq_beam.transforms.windowing import to_global_window
+from dpq_beam.transforms.windowing import require_own_times, to_global_window
 
 _MOST_WAITING = 1 << 14
 
@@ -27,10 +27,16 @@ class Ingest(beam.PTransform):
         self._intake, self._timed = intake, timed
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        if self._intake.plan.overlap > 1:
+            require_own_times(elements)
         if not self._timed:
+            if not elements.windowing.is_default():  # or our groupings would inherit its trigger
+                elements = elements | to_global_window()
             return elements | beam.ParDo(_ToRows(self._intake)).with_output_types(Any)
-        placed = elements | beam.ParDo(_Place(self._intake.plan.windows)).with_output_types(Any)
-        return placed | to_global_window() | beam.ParDo(_PlacedToRows(self._intake)).with_output_types(Any)
+        windows = self._intake.plan.windows
+        placed = elements | beam.ParDo(_Place(windows)).with_output_types(Any)
+        unwindowed = placed | to_global_window(holding=windows is not None and elements.is_bounded)
+        return unwindowed | beam.ParDo(_PlacedToRows(self._intake)).with_output_types(Any)
 
 
 class _Place(beam.DoFn):
@@ -46,7 +52,7 @@ class _Place(beam.DoFn):
         if windows is None:
             yield element, None, timestamp.micros
         # Sliding windows have copied the row already. Its latest window starts with the row's own period.
-        elif windows.size == windows.step or timestamp.micros < window.start.micros + windows.step:
+        elif windows.size == windows.step or 0 <= timestamp.micros - window.start.micros < windows.step:
             yield element, (window.start.micros - windows.offset) // windows.step, timestamp.micros
 
 

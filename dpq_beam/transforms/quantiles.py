@@ -97,6 +97,10 @@ class PrivateQuantiles:
     two are far faster. Records must name their `value` and their `privacy_unit`. Each partition is released
     once, in its own window. `epsilon` and `delta` are the whole transform's, and every transform applied,
     or run of it, spends them again. `docs/reference.md` lists the options.
+
+    Give rows their timestamps before `WindowInto`: stamped after it, Beam repeats a row in its sliding
+    windows. With allowed lateness a window is released when that has passed, so to later steps its
+    releases are late data.
     """
 
     class Globally(_PrivateQuantiles):

@@ -57,7 +57,9 @@ class Releases(beam.PTransform):
         ]
         if not plan.selects:
             opening = beam.FlatMap(_empty_accumulators, plan, closing).with_output_types(_Addressed)
-            parts.append(self._public_windows(rows.pipeline) | opening)
+            empty = self._public_windows(rows.pipeline) | opening
+            windowing = parts[0].windowing  # which Flatten wants all its inputs to share
+            parts.append(empty if windowing.is_default() else empty | beam.WindowInto(windowing))
         outcomes = (
             (parts[0] if len(parts) == 1 else parts | beam.Flatten())
             | "ByPartition" >> Gather(closing)

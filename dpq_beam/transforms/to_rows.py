@@ -16,6 +16,7 @@ from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.times import from_nanoseconds, nanoseconds
 from dpq_beam.transforms.results import OurTransform
 from dpq_beam.transforms.tables import ESTIMATE_COLUMNS, WINDOW_COLUMNS, estimate_rows, key_columns
+from dpq_beam.transforms.windowing import enclosing_transforms
 
 _KEY_TYPES = (str, int, float, bytes)
 
@@ -29,6 +30,7 @@ class ToRows(beam.PTransform):
     `{"store": int}`, gives names and types of your own.
 
     Beam keeps no order, and the order of arrival can tell which keys were empty: sort before publishing.
+    Its `WriteToCsv` rounds integers above 2⁵³ in a column that has a blank; `WriteToParquet` does not.
     """
 
     def __init__(self, *, keep_unsupported: bool = False, keys: Mapping[str, type] | None = None) -> None:
@@ -83,11 +85,9 @@ def _settings_behind(releases: beam.PCollection) -> Settings | None:
     """Those of our nearest transform upstream, since a collection's type does not name its columns."""
     step = releases.producer
     while step is not None:
-        enclosing = step
-        while enclosing is not None:
-            if isinstance(enclosing.transform, OurTransform):
-                return enclosing.transform._settings
-            enclosing = enclosing.parent
+        for transform in enclosing_transforms(step):
+            if isinstance(transform, OurTransform):
+                return transform._settings
         step = step.inputs[0].producer if step.inputs else None
     return None
 

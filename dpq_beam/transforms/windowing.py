@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms import trigger, window
+from apache_beam.pipeline import AppliedPTransform
+from apache_beam.transforms import trigger, util, window
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
@@ -19,6 +20,8 @@ from dpq_beam.privacy.partitions import Partition
 from dpq_beam.privacy.windows import RegularWindows, Windows
 
 _MILLISECOND = 1000
+_LOSE_TIMES = {beam.GroupByKey, beam.BatchElements, beam.GroupIntoBatches}
+_KEEP_TIMES = {beam.Reshuffle, util.ReshufflePerKey}  # although they hold a GroupByKey
 
 
 def windows_of(windowing: beam.Windowing) -> RegularWindows | None:
@@ -45,8 +48,41 @@ def windows_of(windowing: beam.Windowing) -> RegularWindows | None:
     )
 
 
-def to_global_window() -> beam.WindowInto:
-    return beam.WindowInto(window.GlobalWindows())
+def require_own_times(elements: beam.PCollection) -> None:
+    """Refuses input that was grouped or batched in its sliding windows.
+
+    A row's copies are told apart by its timestamp, and those steps stamp everything with its window's end.
+    """
+    steps, seen = [elements.producer], set()
+    while steps:
+        step = steps.pop()
+        if step is None or step in seen or isinstance(step.transform, beam.WindowInto):
+            continue
+        seen.add(step)
+        kinds = [type(transform) for transform in enclosing_transforms(step)]
+        if _KEEP_TIMES.isdisjoint(kinds) and not _LOSE_TIMES.isdisjoint(kinds):
+            raise ValueError(
+                f"{step.full_label!r} groups rows within their sliding windows, so they lose their own "
+                "times, and what each must pay cannot be told. Move that step before WindowInto."
+            )
+        steps += [earlier.producer for earlier in step.inputs]
+
+
+def enclosing_transforms(step: AppliedPTransform | None) -> Iterator[beam.PTransform]:
+    """A step's own transform, then the composites that it is part of, from the inside out."""
+    while step is not None:
+        yield step.transform
+        step = step.parent
+
+
+def to_global_window(*, holding: bool = False) -> beam.WindowInto:
+    """With `holding`, later groupings keep the watermark back, for a batch job that returns to its windows.
+
+    A grouping otherwise stamps its output with the end of time. Prism follows watermarks in batch jobs too,
+    so the releases would be too late for their own windows, and a grouping after them would drop them.
+    """
+    combiner = window.TimestampCombiner.OUTPUT_AT_EARLIEST if holding else None
+    return beam.WindowInto(window.GlobalWindows(), timestamp_combiner=combiner)
 
 
 def shuffle_key(partition: Partition) -> bytes:
