@@ -42,6 +42,7 @@ def spent(plan, pure, rho, selections):
     if budget.selection:
         epsilon, delta = selections * budget.selection.epsilon, delta - selections * budget.selection.delta
     assert delta >= 0
+    assert not budget.selection or budget.selection.delta > 0
     return epsilon + (pure if budget.composition == "basic" else epsilon_of(rho, delta))
 
 

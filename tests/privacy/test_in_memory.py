@@ -33,9 +33,9 @@ def test_loose_bounds_do_not_ruin_the_answer():
 
 @pytest.mark.parametrize("empty", [[], np.array([]), [None, math.nan], pa.array([], pa.int64())], ids=repr)
 def test_an_empty_input_gives_a_release(empty):
-    release = dpq.private_quantiles(empty, [0.5], epsilon=1, bounds=(0, 10))
+    release = dpq.private_quantiles(empty, [0.1], epsilon=1, bounds=(0, 10))
     assert 0 <= release.values[0] <= 10
-    assert release[0.5].supported is False
+    assert release[0.1].supported is False
 
 
 @pytest.mark.parametrize("container", [list, tuple, iter, np.array, pa.array, pd.Series])
@@ -57,8 +57,8 @@ def test_answers_never_cross_and_come_in_the_order_asked_for(method):
 @pytest.mark.parametrize("epsilon", [1e-9, 1e15])
 @pytest.mark.parametrize("method", ["exponential", "recursive", "histogram"])
 def test_the_extreme_budgets_work(epsilon, method):
-    release = dpq.private_quantiles([3] * 99, [0.3, 0.5], epsilon=epsilon, bounds=(0, 9), method=method)
-    assert release[0.5].supported == (epsilon > 1)
+    release = dpq.private_quantiles([3] * 99, [0.1, 0.5], epsilon=epsilon, bounds=(0, 9), method=method)
+    assert release[0.1].supported == (epsilon > 1)
     assert epsilon < 1 or release.values == (3, 3)
 
 
