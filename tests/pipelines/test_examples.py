@@ -1,0 +1,58 @@
+"""The examples, run as a user runs them. Each range is far wider than its noise at a chance of 1e-7."""
+
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def run(name, *arguments):
+    command = [sys.executable, "-m", f"pipelines.{name}", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(__file__).parents[2])
+
+
+def rows_of(output, first_cells):
+    return [line.split() for line in output.splitlines() if line.strip().startswith(first_cells)]
+
+
+def test_the_main_job_prints_each_airport_and_nothing_else():
+    done = run("flights")
+    found = {(row[0], row[1]): int(row[2]) for row in rows_of(done.stdout, ("EWR", "JFK", "LGA"))}
+    truth = {"EWR": (-1, 57, 196), "JFK": (-1, 46, 184), "LGA": (-3, 43, 193)}
+    assert len(found) == 9
+    for airport, values in truth.items():
+        for quantile, value, margin in zip(("0.5", "0.9", "0.99"), values, (1, 3, 20), strict=True):
+            assert abs(found[airport, quantile] - value) <= margin
+    assert done.stderr == ""
+
+
+def test_the_planes_p99_is_marked_unsupported_with_advice():
+    output = run("planes").stdout
+    tails = [row for row in rows_of(output, ("AA", "DL", "UA")) if row[1] == "0.99"]
+    assert [row[-2] for row in tails] == ["False"] * 3
+    assert "What would help" in output
+
+
+def test_the_windowed_example_releases_every_week():
+    rows = rows_of(run("windowed").stdout, "2013")
+    assert len(rows) == 2 * 13
+    assert rows[0][:2] == ["2013-06-03T00:00:00+00:00", "2013-06-10T00:00:00+00:00"]
+
+
+def test_the_continual_example_releases_at_each_checkpoint():
+    counts = [int(row[-1]) for row in rows_of(run("continual").stdout, "JFK")]
+    assert counts == [10_000, 15_000, 22_500, 33_750, 50_625, 75_938]
+
+
+def test_the_unknown_mean_is_found():
+    values = [float(row[-1]) for row in rows_of(run("unknown_mean").stdout, "quantile")]
+    assert values == pytest.approx([999_996.8, 1_000_000, 1_000_003.2], abs=0.1)
+
+
+@pytest.mark.prism
+def test_the_replay_releases_every_day_of_january(prism_flags):
+    rows = list(csv.DictReader(run("replay_flights", *prism_flags).stdout.splitlines()))
+    assert sorted({row["window_start"][:10] for row in rows}) == [f"2013-01-{day:02}" for day in range(1, 32)]
+    assert len(rows) == 2 * 31
