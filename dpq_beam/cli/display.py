@@ -19,10 +19,12 @@ from dpq_beam.privacy.advice import advice, values_needed
 from dpq_beam.privacy.plan import Plan
 
 _MOST_ADVICE = 3
+# Nobody reads more on a screen, and laying them out is slow.
+_MOST_ROWS_DRAWN = 5000
 
 
 def show(table: pa.Table, kind: str | None, record: bytes, *, header: bool = True) -> None:
-    if kind is not None or not sys.stdout.isatty():
+    if kind is not None or not sys.stdout.isatty() or len(table) > _MOST_ROWS_DRAWN:
         sys.stdout.buffer.write(render(table, kind or "csv", record, header=header))
         sys.stdout.buffer.flush()
         return
@@ -32,7 +34,7 @@ def show(table: pa.Table, kind: str | None, record: bytes, *, header: bool = Tru
         shown.add_column(Text(printable(field.name)), justify="right" if numeric else "left", overflow="fold")
     for row in plain_rows(table):
         shown.add_row(*map(_cell, row), style="dim" if row[-2] is False else None)
-    Console().print(shown)
+    Console(width=10_000, height=1).print(shown)  # the terminal may wrap a line; folding would cut numbers up
 
 
 def _cell(cell: Any) -> Text:

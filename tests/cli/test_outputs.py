@@ -1,0 +1,150 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from dpq_beam.io import atomic
+from dpq_beam.privacy.plan import Plan
+
+JOB = "quantiles in.csv --value v --each-row --epsilon 1e6 -q 0.5 --key k --delta 1e-9"
+
+
+def write_keys(*keys):
+    Path("in.csv").write_text("k,v\n" + "".join(f'"{key}",{v}\n' for key in keys for v in (1, 2, 3)))
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.jsonl", "out.parquet"])
+def test_a_file_is_written_with_its_record_and_nothing_else(dpq_command, name):
+    from pyarrow import csv
+    from pyarrow import json as arrow_json
+
+    write_keys("a")
+    done = dpq_command(f"{JOB} --output {name}")
+    read = {"csv": csv.read_csv, "jsonl": arrow_json.read_json, "parquet": pq.read_table}[name.split(".")[1]]
+    (row,) = read(name).to_pylist()
+    assert (row["k"], row["value"], row["supported"], row["noisy_count"], done.out) == ("a", 2, True, 3, "")
+    record = json.loads(Path(f"{name}.privacy.json").read_text())
+    assert (record["guarantee"]["epsilon"], record["guarantee"]["privacy_unit"]) == (1e6, "one row")
+    assert record["parameters"]["--key"] == ["k"]
+    assert sorted(os.listdir()) == ["in.csv", name, f"{name}.privacy.json"]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-o nowhere/out.csv",
+        "-o folder.csv",
+        "-o in.csv",
+        "-o out.xlsx",
+        "--plot nowhere/a.png",
+        "--plot a.bmp",
+    ],
+)
+def test_an_output_that_cannot_be_written_is_found_before_any_noise(dpq_command, monkeypatch, flags):
+    write_keys("a")
+    Path("folder.csv").mkdir()
+    draws = []
+    monkeypatch.setattr(Plan, "release", lambda *arguments: draws.append(arguments))
+    done = dpq_command(f"{JOB} {flags}")
+    assert (done.code, draws) == (2, [])
+    assert flags.split()[1] in done.err
+    assert dpq_command(JOB).code == 0
+    assert len(draws) == 1
+
+
+def test_a_damaged_file_is_named_and_the_earlier_output_stays(dpq_command):
+    table = pa.table({"k": ["a"] * 200_000, "v": pa.array(range(200_000), pa.float64())})
+    pq.write_table(table, "in.parquet", row_group_size=50_000)
+    data = bytearray(Path("in.parquet").read_bytes())
+    data[len(data) // 2 : -2000] = bytes(len(data) - 2000 - len(data) // 2)
+    Path("in.parquet").write_bytes(data)
+    Path("out.csv").write_text("earlier")
+    done = dpq_command(f"{JOB.replace('in.csv', 'in.parquet')} -o out.csv")
+    assert (done.code, done.out, Path("out.csv").read_text()) == (3, "", "earlier")
+    assert "in.parquet: the file is damaged" in done.err
+    assert "Traceback" not in done.err
+    assert sorted(os.listdir()) == ["in.parquet", "out.csv"]
+
+
+def test_a_retry_shows_the_first_draw(tmp_path):
+    path = str(tmp_path / "stored")
+    assert atomic.create_if_absent(path, b"first") == atomic.create_if_absent(path, b"second") == b"first"
+    assert os.listdir(tmp_path) == ["stored"]
+
+
+def test_bundles_run_twice_give_one_release_of_each_key(dpq_command):
+    write_keys("a", "b")
+    done = dpq_command(f"{JOB} --direct_runner_bundle_repeat=1")
+    assert [(row["k"], row["noisy_count"]) for row in done.rows] == [("a", "3"), ("b", "3")]
+
+
+def test_a_key_that_looks_like_a_formula_stays_text(dpq_command):
+    write_keys("=1+1", "+cmd", "-2+3", "@SUM(A1)", "-5", "a=b")
+    assert sorted(dpq_command(JOB).column("k")) == ["'+cmd", "'-2+3", "'=1+1", "'@SUM(A1)", "-5", "a=b"]
+
+
+def test_json_keeps_a_key_exactly(dpq_command):
+    write_keys("=1\x1b[2J")
+    done = dpq_command(f"{JOB} --output-format jsonl")
+    assert json.loads(done.out)["k"] == "=1\x1b[2J"
+    assert "\x1b" not in done.out
+
+
+def test_a_terminal_gets_a_table_and_no_control_characters(dpq_command):
+    write_keys("a\x1b]0;owned\x07", "[red]b", "c\x9b31m")
+    assert not {"\x1b", "\x07", "\x9b"} & set(dpq_command(JOB).out)
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "dpq_beam", *JOB.split()]
+    subprocess.run(command, stdout=terminal, check=True, env={**os.environ, "TERM": "dumb"})
+    os.close(terminal)
+    shown = os.read(screen, 1 << 16).decode()
+    os.close(screen)
+    assert "a\\x1b]0;owned\\x07" in shown
+    assert "[red]b" in shown
+    assert "quantile,value" not in shown
+    assert not {"\x1b", "\x07", "\x9b"} & set(shown)
+
+
+@pytest.mark.parametrize("windows", ["", "--timestamp t --window day --public-windows 2024-01-01 2024-01-02"])
+def test_a_plot_leaves_out_unsupported_answers_and_names_them(
+    dpq_command, seeded_noise, monkeypatch, windows
+):
+    import matplotlib
+
+    monkeypatch.setitem(matplotlib.rcParams, "svg.fonttype", "none")
+    Path("in.csv").write_text("t,k,v\n" + "".join(f"2024-01-01,$big_{{$,{v % 100}\n" for v in range(5000)))
+    done = dpq_command(
+        "quantiles in.csv --value v --each-row --epsilon 1 -q 0.5 --key k --public-partitions $big_{$,tiny "
+        f"--keep-unsupported --plot out.svg {windows}"
+    )
+    picture = Path("out.svg").read_text()
+    assert done.code == 0
+    assert ">$big_{$<" in picture
+    assert "Left out as unsupported: tiny p50" in picture
+    assert ">tiny<" not in picture
+
+
+def test_the_progress_bar_follows_the_workers(capfd, monkeypatch):
+    import time
+
+    from dpq_beam.cli import progress
+
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True, raising=False)
+    shown = ""
+    with progress.progress_bar(200) as path:
+        with open(path, "a") as lines:
+            lines.write("30\n20\n")
+        for _ in range(300):
+            if "25%" in (shown := shown + capfd.readouterr().err):
+                break
+            time.sleep(0.1)
+    assert "25%" in shown
