@@ -18,6 +18,7 @@ from dpq_beam.cli.beam_flags import part_words, runner_named
 from dpq_beam.cli.display import show
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.cli.messages import tell, tell_counts
+from dpq_beam.io.atomic import is_local
 from dpq_beam.io.errors import UsageError, printable
 from dpq_beam.io.job import Job
 from dpq_beam.io.results import privacy_record
@@ -33,6 +34,14 @@ from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.windowing import Closing
 
 _REPORT_SECONDS = 60
+# The source and the sink live in this process, so the workers must too.
+_ON_PRISM = ("--runner=PrismRunner", "--streaming", "--environment_type=LOOPBACK")
+_WARNINGS = {
+    "late": "rows arrived after their window had closed, and were dropped. Raise --allowed-lateness or, to "
+    "replay old files, use --follow-rows.",
+    "window_not_public": "rows outside the public windows were dropped. With --all-windows, those are the "
+    "rows from before the stream's first start.",
+}
 
 
 def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
@@ -52,14 +61,15 @@ def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
         os.path.join(paths[0], ".dpq-state") if paths else f".dpq-state-{flags['kafka_topic']}"
     )
     for name, path in (("--output", flags.get("output")), ("--state", state)):
-        if paths and path and _is_watched(path, paths[0]):
+        if paths and path and is_local(path) and _is_watched(path, paths[0]):
             raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
     parameters = parameters_of(flags)
     journal = Journal(state, parameters)
     plan = plan_of(flags, journal.opened_at)
     job = Job(Intake(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
     closing = Closing(plan.windows, lateness) if plan.windows else None
-    inbox = Folder(paths[0], job, settle / 1e6) if paths else _topic(flags, job, settle / 1e6)
+    scratch = os.path.join(state, "replay")
+    inbox = Folder(paths[0], job, settle / 1e6, scratch) if paths else _topic(flags, job, settle / 1e6)
     inbox.open(journal.marks)
 
     record, kind = privacy_record(plan, parameters), flags.get("output_format")
@@ -83,9 +93,7 @@ def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
             f"Watching {paths[0] if paths else flags['kafka_topic']}. Its state, not private, is in {state}."
         )
         threading.Thread(target=_keep_reporting, args=(counts,), daemon=True).start()
-        options = PipelineOptions(
-            [*beam_flags, "--runner=PrismRunner", "--streaming", f"--job_endpoint={endpoint}"]
-        )
+        options = PipelineOptions([*beam_flags, *_ON_PRISM, f"--job_endpoint={endpoint}"])
         run_stream(job.intake, Feed(job, inbox, journal, closing, idle), sink, closing, options)
     journal.close()
     tell_counts(counts())
@@ -107,6 +115,8 @@ def _check_flags(paths: Sequence[str], beam_flags: Sequence[str], flags: Flags) 
         raise UsageError(
             "--follow-rows is for a folder, with --timestamp. A topic follows the broker's times."
         )
+    if not is_local(flags.get("state", ".")):
+        raise UsageError("--state must be a folder on this machine.")
     if flags.get("output_format") == "parquet" and "output" not in flags:
         raise UsageError("A stream writes Parquet only to a folder. Give --output FOLDER.")
     if runner_named(beam_flags) not in ("", "prism"):
@@ -159,26 +169,24 @@ def _stop_on_signals(counts: Callable[[], Tally]) -> None:
     """All that matters is on disk at every moment, so stopping needs no more care than a crash."""
 
     def stop(number: int, _: Any) -> None:
-        tell_counts(counts())
-        tell("Stopped. No window was closed by this; the same command goes on from here.")
-        sys.stderr.flush()
-        os._exit(128 + number)
+        try:
+            tell_counts(counts())
+            tell("Stopped. No window was closed by this; the same command goes on from here.")
+            sys.stderr.flush()
+        finally:  # Ctrl-C also ends a `tee` that was reading these lines
+            os._exit(128 + number)
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
 
 
 def _keep_reporting(counts: Callable[[], Tally]) -> None:
-    told, told_at, warned_late = Tally(), time.monotonic(), False
+    told, told_at, warnings = Tally(), time.monotonic(), dict(_WARNINGS)
     while True:
         time.sleep(0.5)
         now = counts()
-        if now["late"] and not warned_late:
-            warned_late = True
-            tell(
-                "Warning: rows arrived after their window had closed, and were dropped. Raise "
-                "--allowed-lateness or, to replay old files, use --follow-rows."
-            )
+        for fate in [fate for fate in warnings if now[fate]]:
+            tell(f"Warning: {warnings.pop(fate)}")
         if now != told and time.monotonic() > told_at + _REPORT_SECONDS:
             told, told_at = now, time.monotonic()
             tell_counts(now)

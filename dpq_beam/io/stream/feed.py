@@ -71,14 +71,17 @@ class Feed:
                 step = journal.begin_step(delivery.description, delivery.marks, self._clock)
                 latest = yield from self._take(step, delivery.batches)
             if delivery or not inbox.caught_up:
-                last_input = time.monotonic()
+                last_input, quiet = time.monotonic(), False
+            else:  # judged now, since the time that the runner takes over the events is no lack of input
+                patience = self._stop_when_idle
+                quiet = patience is not None and time.monotonic() > last_input + patience
             yield from self._advance(
                 latest if self._plan.follows_rows or reached is None else reached, not delivery
             )
             if not from_the_start and time.monotonic() > last_tidied + 60:
                 journal.forget_unneeded_steps()
                 last_tidied = time.monotonic()
-            if self._stop_when_idle is not None and time.monotonic() > last_input + self._stop_when_idle:
+            if quiet:
                 return
 
     def _take(self, step: Step, batches: Iterable[Arrived]) -> Generator[Event, None, int]:
@@ -88,14 +91,16 @@ class Feed:
         for batch, arrivals in batches:
             periods = None
             if closing:
-                times = arrivals
+                # Input can come to light after its recorded arrival: in a folder that was moved in, or in a
+                # file that its writer held open. It arrives now, and not in a window that has closed.
+                times = arrivals = np.maximum(arrivals, step.clock)
                 if job.timestamp:
                     batch, times, timed = job.with_times(batch, tally)
                     arrivals = arrivals[timed]
                 if self._plan.follows_rows:
                     latest, arrivals = int(times.max(initial=latest)), np.full(len(times), step.clock)
                 periods = closing.windows.periods(times)
-                on_time = _closing_times(closing, periods) > np.maximum(arrivals, step.clock)
+                on_time = _closing_times(closing, periods) > arrivals
                 if not on_time.all():
                     tally["late"] += int(np.count_nonzero(~on_time))
                     batch, periods = batch.filter(on_time), periods[on_time]

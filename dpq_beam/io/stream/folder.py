@@ -1,8 +1,11 @@
 """A folder that files are put into. A file arrives when its status last changed, which no row can set."""
 
 import contextlib
+import json
 import logging
 import os
+import re
+import shutil
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -24,6 +27,7 @@ _POLL_SECONDS = 0.1
 # How long a text file must lie still if it was written in place and stops in the middle of a line.
 _UNENDED_SECONDS = 60
 _MOST_BYTES_KEPT = 64 << 20
+_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
 
 _LOG = logging.getLogger("dpq_beam")
 
@@ -42,13 +46,17 @@ class _Part:
 
 
 class Folder(Inbox):
-    """Takes a file once it is whole and has lain still for `settle` seconds, and any lines added later."""
+    """Takes a file once it is whole and has lain still for `settle` seconds, and any lines added later.
 
-    def __init__(self, path: str, job: Job, settle: float) -> None:
-        self._path, self._job, self._settle = path, job, int(settle * 10**9)
+    A replay makes and removes the folder `scratch`, which holds raw data meanwhile.
+    """
+
+    def __init__(self, path: str, job: Job, settle: float, scratch: str) -> None:
+        self._path, self._job, self._settle, self._scratch = path, job, int(settle * 10**9), scratch
         self.tally = Tally()
         self._taken: dict[str, _Part] = {}
         self._by_inode: dict[int, _Part] = {}
+        self._by_plain_name: dict[str, str] = {}  # each name taken, by what it is without `.gz` or the like
         self._judged: dict[str, tuple[int, ...]] = {}  # the state in which each file was last dealt with
         self._queue: list[tuple[str, os.stat_result]] = []
         self._horizon = 0
@@ -85,7 +93,7 @@ class Folder(Inbox):
     def _scan(self) -> None:
         """Queues the files that have settled, the latest first."""
         self._horizon, self._unsettled = time.time_ns() - self._settle, False
-        for name, status in _files(self._path):
+        for name, status in self._files():
             if status.st_size and self._judged.get(name) != _state(status):
                 if status.st_ctime_ns > self._horizon or self._is_unfinished(name, status):
                     self._unsettled = True
@@ -96,20 +104,45 @@ class Folder(Inbox):
     def _is_unfinished(self, name: str, status: os.stat_result) -> bool:
         path = os.path.join(self._path, name)
         if is_open_for_writing(path):
+            self._warn_once(f"{printable(path)} is open for writing, and is not read until it is closed.")
             return True
         with contextlib.suppress(OSError):
             recent = status.st_ctime_ns > self._horizon - _UNENDED_SECONDS * 10**9
             if recent and not was_moved_in(status) and ends_a_line(path, status.st_size) is False:
-                if name not in self._warned:
-                    self._warned.add(name)
-                    _LOG.warning(
-                        "%s stops in the middle of a line, so it must lie still for %d seconds first. To "
-                        "avoid the wait, end it with a line break.",
-                        printable(path),
-                        _UNENDED_SECONDS,
-                    )
+                self._warn_once(
+                    f"{printable(path)} stops in the middle of a line, so it must lie still for "
+                    f"{_UNENDED_SECONDS} seconds first. To avoid the wait, end it with a line break."
+                )
                 return True
         return False
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            _LOG.warning("%s", message)
+
+    def _files(self, prefix: str = "") -> Iterator[tuple[str, os.stat_result]]:
+        try:
+            entries = list(os.scandir(os.path.join(self._path, prefix)))
+        except OSError as error:
+            if prefix:
+                raise
+            raise DataError(
+                f"The watched folder {printable(self._path)} cannot be listed ({error.strerror}). Restore it."
+            ) from None
+        for entry in entries:
+            if is_ignored(entry.name):
+                continue
+            name = os.path.join(prefix, entry.name)
+            try:
+                if entry.is_dir(follow_symlinks=False):
+                    yield from self._files(name)
+                elif entry.is_file():
+                    yield name, entry.stat()
+            except FileNotFoundError:
+                pass
+            except OSError as error:
+                self._warn_once(f"{printable(entry.path)} cannot be read ({error.strerror}), and is skipped.")
 
     def _deliver(self, name: str, status: os.stat_result) -> Delivery | None:
         path, size = os.path.join(self._path, name), status.st_size
@@ -126,9 +159,14 @@ class Folder(Inbox):
                 f"{printable(path)} was rewritten after it was read, and reading it again could count rows "
                 "twice. Put new rows in a file with a new name."
             )
+        if before is None and (twin := self._by_plain_name.get(_COMPRESSED.sub("", name))):
+            raise DataError(
+                f"{printable(path)} looks like {printable(twin)}, packed or unpacked, and reading it could "
+                "count rows twice. If its rows are new, give it another name."
+            )
         if before and not grown:
             self._judged[name] = _state(status)
-            return None
+            return self._under_new_identity(before, name, status)
         # Read to the end first, so that a damaged file gives no rows at all.
         tally, kept, kept_bytes, rows = Tally(), [], 0, 0
         for batch in self._read(path, tally):
@@ -141,15 +179,36 @@ class Folder(Inbox):
         if _state(os.stat(path)) != _state(status):
             return None
         self._judged[name] = _state(status)
-        self._remember(part)
         self.tally.update(tally)
-        batches = kept if kept_bytes <= _MOST_BYTES_KEPT else self._read(path, Tally())
-        return Delivery(asdict(part), {name: asdict(part)}, _rows_of(part, batches))
+        return self._delivery(part, kept if kept_bytes <= _MOST_BYTES_KEPT else self._read(path, Tally()))
+
+    def _under_new_identity(self, before: _Part, name: str, status: os.stat_result) -> Delivery | None:
+        """Records a known file's new name or inode. Otherwise a second change would make it look new."""
+        known = self._taken.get(name)
+        if known and (known.inode, known.digest) == (status.st_ino, before.digest):
+            return None
+        if name != before.name:
+            _LOG.info(
+                "%s is %s under another name, so its rows are not read again.",
+                *map(printable, (name, before.name)),
+                extra={"notice": True},
+            )
+        rows, arrival = before.end_row, status.st_ctime_ns // 1000
+        return self._delivery(_Part(name, status.st_ino, before.size, before.digest, rows, rows, arrival), ())
+
+    def _delivery(self, part: _Part, batches: Iterable[pa.RecordBatch]) -> Delivery:
+        self._remember(part)
+        # The mark's name is escaped, since a file's need not be valid Unicode.
+        return Delivery(asdict(part), {json.dumps(part.name): asdict(part)}, _rows_of(part, batches))
 
     def replay(self, descriptions: Sequence[Any]) -> Iterator[Iterable[Arrived]]:
         parts = [_Part(**description) for description in descriptions]
-        renamed = {status.st_ino: name for name, status in _files(self._path)} if parts else {}
+        renamed = {status.st_ino: name for name, status in self._files()} if parts else {}
+        shutil.rmtree(self._scratch, ignore_errors=True)
         for part in parts:
+            if part.first_row >= part.end_row:
+                yield ()
+                continue
             paths = [
                 os.path.join(self._path, name) for name in (part.name, renamed.get(part.inode, part.name))
             ]
@@ -161,17 +220,34 @@ class Folder(Inbox):
                     f"{printable(paths[0])} is gone or has changed, and the stream must read it again to "
                     "go on where it was. Put it back."
                 )
-            yield _rows_of(part, self._read(found, Tally()))
+            yield _rows_of(part, self._read_as_it_was(found, part))
+
+    def _read_as_it_was(self, path: str, part: _Part) -> Iterator[pa.RecordBatch]:
+        """Later bytes could be damaged or settle the format otherwise, and a path can supply a column."""
+        original = os.path.abspath(os.path.join(self._path, part.name))
+        if os.path.abspath(path) == original and os.path.getsize(path) == part.size:
+            yield from self._read(path, Tally())
+            return
+        copy = os.path.join(self._scratch, os.path.splitdrive(original)[1].lstrip(os.sep))
+        try:
+            os.makedirs(self._scratch, mode=0o700, exist_ok=True)
+            os.makedirs(os.path.dirname(copy), exist_ok=True)
+            with open(copy, "wb") as file:
+                file.writelines(_first_bytes(path, part.size))
+            yield from self._read(copy, Tally(), quietly=True)
+        finally:
+            shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _remember(self, part: _Part) -> None:
         self._taken[part.name] = part
+        self._by_plain_name[_COMPRESSED.sub("", part.name)] = part.name
         known = self._by_inode.get(part.inode)
-        if known is None or known.arrival <= part.arrival:
+        if known is None or (known.arrival, known.size) <= (part.arrival, part.size):
             self._by_inode[part.inode] = part
 
-    def _read(self, path: str, tally: Tally) -> Iterator[pa.RecordBatch]:
+    def _read(self, path: str, tally: Tally, *, quietly: bool = False) -> Iterator[pa.RecordBatch]:
         for split in plan_splits([path], self._job.columns, self._job.format):
-            if split.detected not in self._warned:
+            if not quietly and split.detected not in self._warned:
                 self._warned.add(split.detected)
                 _LOG.info("%s: %s", split.source.label, split.detected, extra={"notice": True})
             for item in read_split(split):
@@ -190,24 +266,19 @@ def _rows_of(part: _Part, batches: Iterable[pa.RecordBatch]) -> Iterator[Arrived
             yield wanted, np.full(wanted.num_rows, part.arrival)
 
 
-def _files(folder: str, prefix: str = "") -> Iterator[tuple[str, os.stat_result]]:
-    for entry in list(os.scandir(os.path.join(folder, prefix))):
-        if not is_ignored(entry.name):
-            with contextlib.suppress(FileNotFoundError):
-                if entry.is_dir(follow_symlinks=False):
-                    yield from _files(folder, os.path.join(prefix, entry.name))
-                elif entry.is_file():
-                    yield os.path.join(prefix, entry.name), entry.stat()
-
-
 def _state(status: os.stat_result) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_ctime_ns
 
 
 def _digest(path: str, size: int) -> str:
     digest = xxhash.xxh3_128()
+    for chunk in _first_bytes(path, size):
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _first_bytes(path: str, size: int) -> Iterator[bytes]:
     with open(path, "rb") as file:
         while size and (chunk := file.read(min(size, 1 << 20))):
-            digest.update(chunk)
+            yield chunk
             size -= len(chunk)
-    return digest.hexdigest()

@@ -48,11 +48,14 @@ class Journal:
             os.makedirs(folder, mode=0o700, exist_ok=True)
             path = os.path.join(folder, "journal.sqlite")
             self._database = sqlite3.connect(path, timeout=1, check_same_thread=False, isolation_level=None)
-            for setting in ("locking_mode=EXCLUSIVE", "journal_mode=WAL", "synchronous=FULL"):
-                self._database.execute(f"PRAGMA {setting}")
-            with self._transaction() as database:
-                self._prepare(database, place, json.loads(json.dumps(parameters)))
-                salt, self.opened_at = database.execute("SELECT salt, opened_at FROM job").fetchone()
+            with contextlib.ExitStack() as on_refusal:
+                on_refusal.callback(self.close)
+                for setting in ("locking_mode=EXCLUSIVE", "journal_mode=WAL", "synchronous=FULL"):
+                    self._database.execute(f"PRAGMA {setting}")
+                with self._transaction() as database:
+                    self._prepare(database, place, json.loads(json.dumps(parameters)))
+                    salt, self.opened_at = database.execute("SELECT salt, opened_at FROM job").fetchone()
+                on_refusal.pop_all()
         except (OSError, sqlite3.OperationalError) as error:
             if "locked" in str(error):
                 raise UsageError(f"{place} is in use by another `dpq stream`. Stop that one first.") from None

@@ -13,10 +13,16 @@ from apache_beam.runners.portability.prism_runner import PrismJobServer
 from dpq_beam.io.errors import UsageError, printable
 
 # Prism's port is open to the network, so it must not outlive us, even after `kill -9`. Our end of this
-# script's input closes however we end.
-_MINDER = (
-    "import subprocess as s, sys; p = s.Popen(sys.argv[1:], stdin=s.DEVNULL); sys.stdin.read(); p.kill()"
-)
+# script's input closes however we end. The script also ends if Prism does, and takes Prism along if it is
+# told to stop itself.
+_MINDER = """
+import os, signal, subprocess, sys, threading
+prism = subprocess.Popen(sys.argv[1:], stdin=subprocess.DEVNULL)
+for number in (signal.SIGINT, signal.SIGTERM):
+    signal.signal(number, lambda *_: prism.kill())
+threading.Thread(target=lambda: (os.read(0, 1), prism.kill()), daemon=True).start()
+prism.wait()
+"""
 _START_SECONDS = 30
 
 

@@ -1,5 +1,7 @@
 """Commits a stream's releases, then shows what was committed, and only that."""
 
+import json
+import logging
 import threading
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
@@ -65,8 +67,7 @@ class OutputFolder:
         except OSError:
             pass  # the check below says why
         atomic.check_writable(record_path)
-        found = FileSystems.match([FileSystems.join(path, f"*.{kind}")], [1])[0].metadata_list
-        if found and not journal.has_commits and FileSystems.exists(record_path):
+        if _holds_releases(path) and not (journal.has_commits and _is_same_job(record_path, record)):
             raise UsageError(
                 f"{printable(path)} holds another stream's releases, and this --state knows nothing of them. "
                 "Give that stream's --state; releasing the same data afresh would spend the budget again."
@@ -75,7 +76,12 @@ class OutputFolder:
 
     def __call__(self, number: int, key: bytes, table: pa.Table) -> None:
         path = FileSystems.join(self._path, f"{self._name(number, key)}.{self._kind}")
-        atomic.create_if_absent(path, render(table, self._kind, self._record))
+        data = render(table, self._kind, self._record)
+        if atomic.create_if_absent(path, data) != data:
+            logging.getLogger("dpq_beam").warning(
+                "%s exists with other contents, and is left as it is. Does another stream write there?",
+                printable(path),
+            )
 
     def _name(self, number: int, key: bytes) -> str:
         if self._plan.windows:
@@ -88,3 +94,17 @@ class OutputFolder:
         # The hash parts keys that look alike once they are cut short, or to a file system that folds case.
         spelled = quote(str(names.decode(key)), safe="", errors="replace")[:60]
         return f"key-{spelled}-{xxhash.xxh3_64_hexdigest(key)}-checkpoint-{number:05}"
+
+
+def _holds_releases(folder: str) -> bool:
+    patterns = [FileSystems.join(folder, f"{start}-*") for start in ("window", "checkpoint", "key")]
+    return any(found.metadata_list for found in FileSystems.match(patterns, [1] * len(patterns)))
+
+
+def _is_same_job(record_path: str, record: bytes) -> bool:
+    """As far as the stored record tells. Replacing another job's would misstate its releases' guarantee."""
+    try:
+        stored = json.loads(atomic.read(record_path))["parameters"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return True
+    return stored == json.loads(record)["parameters"]

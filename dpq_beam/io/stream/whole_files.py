@@ -16,16 +16,18 @@ _UNFINISHED = (
     ".filepart",
     ".inprogress",
     "._copying_",
-    "~",
 )
+_BACKUPS = (".bak", ".orig", "~")
+_DESKTOP_FILES = ("thumbs.db", "desktop.ini")
 
 
 def is_ignored(name: str) -> bool:
-    """Hidden names, and those that programs give a file until it is whole."""
+    """Hidden names, those that programs give a file until it is whole, and editors' copies."""
     return (
-        name.startswith((".", "~$"))
+        name.startswith((".", "~$", "beam-temp-"))
         or (name[0] == "_" and "=" not in name)
-        or name.lower().endswith(_UNFINISHED)
+        or name.lower().endswith(_UNFINISHED + _BACKUPS)
+        or name.lower() in _DESKTOP_FILES
     )
 
 
