@@ -20,17 +20,15 @@ def test_all_windows_releases_every_window_once_while_the_stream_runs(prism_flag
     started = time.time()
     job = subprocess.Popen(command, cwd=Path(__file__).parents[2], start_new_session=True)
     try:
-        while len(outputs := recorded(tmp_path)) < 14:
+        # Windows that close together come in any order, so wait for a run of them with no gap.
+        found = {}
+        while len(found) < 8 or max(found) - min(found) >= len(found):
             assert job.poll() is None
             time.sleep(0.2)
+            found = {round(2 * start): count for (start, _), count in counts(recorded(tmp_path)).items()}
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(job.pid, signal.SIGKILL)  # the job and its Prism
         job.wait()
-    found = {round(2 * start): count for (start, _), count in counts(outputs).items()}
-    first = min(found)
-    assert first >= int(2 * started)
-    # The last few may have been written in any order.
-    assert [found.get(half) for half in range(first, first + 6)] == [
-        2 * (half % 2) for half in range(first, first + 6)
-    ]
+    assert min(found) >= int(2 * started)
+    assert found == {half: 2 * (half % 2) for half in found}

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import math
-import tracemalloc
 from collections import Counter
 from decimal import Decimal
 
@@ -100,34 +99,26 @@ def test_a_million_rows_move_the_median_no_further_than_their_cap_allows(batch_o
     assert 2499 <= release.values[0] <= 2500 + 20 / 2
 
 
-def test_memory_does_not_grow_with_one_units_rows():
-    def peak(rows):
-        in_arrow = []
+def test_memory_does_not_grow_with_one_units_rows(monkeypatch):
+    """Rows are held in two places: in Arrow's memory, and as bytes in the shuffle."""
+    in_arrow, shuffled, trim, to_bytes = [], [], bounding.trim, bounding.to_bytes
 
-        def batches(_):
-            for _ in range(rows // 250_000):
-                in_arrow.append(pa.total_allocated_bytes())
-                yield table(np.zeros(250_000, int), 0, 1)
+    def watched_trim(*arguments):
+        in_arrow.append(pa.total_allocated_bytes())
+        return trim(*arguments)
 
-        def watched(_):
-            tracemalloc.start()  # numpy's arrays, and the bytes in the shuffle
-            yield from batches(_)
-            yield tracemalloc.get_traced_memory()[1] + max(in_arrow) - in_arrow[0]
+    def watched_to_bytes(rows):
+        shuffled.append(len(data := to_bytes(rows)))
+        return data
 
-        def carrying(element):
-            # The pipeline works on a copy of this function, so the peak leaves as a unit's value.
-            return element if isinstance(element, pa.Table) else row(1, 1, element >> 20)
-
-        transform = per_key(1, 5, public_partitions=[0, 1], bounds=(0, 10**4))
-        try:
-            found = releases(run(direct(), [0], beam.FlatMap(watched), beam.Map(carrying), transform))
-        finally:
-            tracemalloc.stop()
-        assert found[0].noisy_count == 5
-        return found[1].values[0]
-
-    # Nine million more rows, if they were held, would take some 500 MB.
-    assert peak(10**7) < peak(10**6) + 40
+    monkeypatch.setattr(bounding, "trim", watched_trim)
+    monkeypatch.setattr(bounding, "to_bytes", watched_to_bytes)
+    batches = beam.FlatMap(lambda _: (table(np.zeros(250_000, int), 0, 1) for _ in range(40)))
+    before = pa.total_allocated_bytes()
+    assert counts(run(direct(), [0], batches, per_key(1, 5, public_partitions=[0]))) == {0: 5}
+    # All ten million rows would take over 500 MB.
+    assert max(in_arrow) - before < 120e6
+    assert sum(shuffled) < 1e6
 
 
 @pytest.mark.parametrize("most_units", [1, 8])
@@ -142,7 +133,8 @@ def test_further_levels_of_bounding_keep_the_caps_and_lose_nothing(batch_options
 
     monkeypatch.setattr(bounding._Bounding, "_routed", watched)
     batches = [table(np.arange(400), key, 1) for _ in range(3) for key in "abc"]
-    batches.append(table(np.arange(400, 600), "d", 1))
+    # The last batch is too small to crowd a shard, yet must follow its unit's other rows.
+    batches = [table(np.arange(400, 600), "d", 1), *batches, table(0, list("abc"), 1)]
     found = counts(run(batch_options, batches, per_key(2, 2, public_partitions=list("abcd"))))
     assert depths == {0, 1, 2}
     assert found.pop("d") == 200
