@@ -3,12 +3,14 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from operator import methodcaller
 from typing import Any
 
 import confluent_kafka
 import numpy as np
 import xxhash
+from numpy.typing import NDArray
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
 from dpq_beam.io.files.json_lines import parse_messages
@@ -17,8 +19,11 @@ from dpq_beam.io.stream.inbox import Arrived, Delivery, Inbox
 from dpq_beam.io.stream.journal import BEFORE_ALL_TIME
 from dpq_beam.io.stream.kafka_client import KafkaClient
 from dpq_beam.privacy.tally import Tally
+from dpq_beam.sketch.summary import Integers
 
 _MOST_MESSAGES = 50_000
+# With this many messages waiting for their turn, the partitions that are ahead are paused.
+_MOST_HELD = 500_000
 _WAIT_SECONDS = 0.1
 _SURVEY_SECONDS = 0.2
 _START_SECONDS, _REQUEST_SECONDS = 15, 2
@@ -26,11 +31,46 @@ _START_SECONDS, _REQUEST_SECONDS = 15, 2
 _GONE = (confluent_kafka.KafkaError._AUTO_OFFSET_RESET, confluent_kafka.KafkaError.OFFSET_OUT_OF_RANGE)
 
 
+@dataclass(frozen=True)
+class _Messages:
+    """Messages by column. `appended` is in microseconds."""
+
+    values: NDArray[Any]
+    appended: Integers
+    partitions: Integers
+    offsets: Integers
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, which: Any) -> "_Messages":
+        return _Messages(*(column[which] for column in vars(self).values()))
+
+    def __add__(self, later: "_Messages") -> "_Messages":
+        return _Messages(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
+
+    def by_partition(self) -> Iterator[tuple[int, "_Messages"]]:
+        order = np.argsort(self.partitions, kind="stable")
+        partitions, starts = np.unique(self.partitions[order], return_index=True)
+        for partition, own in zip(partitions.tolist(), np.split(order, starts[1:]), strict=False):
+            yield partition, self[own]
+
+    def in_order(self) -> "_Messages":
+        """The same order however they were fetched, so a replay finds it again."""
+        return self[np.lexsort((self.offsets, self.partitions, self.appended))]
+
+
+_NO_MESSAGES = _Messages(np.empty(0, object), *np.empty((3, 0), np.int64))
+
+
 class Topic(Inbox):
     """Reads every partition. The clock is the slowest partition's, so a lopsided backlog loses nothing.
 
     A partition's time is that of its last message or, once it has been read to an end that the broker
     reported, the time of that report less `settle` seconds, which allows for the two machines' clocks.
+
+    Where a unit keeps its first few windows, a message is held until the clock has passed it. Otherwise
+    the cuts between fetches, which every unit's messages move, would choose which windows the others keep.
     """
 
     def __init__(
@@ -39,6 +79,10 @@ class Topic(Inbox):
         self._name, self._job, self._settle, self._from_latest = name, job, int(settle * 10**6), from_latest
         self._client = KafkaClient(settings)
         self._consumer = self._client.consumer()
+        # A partition's committed end stops at an open transaction, and hides everyone's messages behind it.
+        self._surveyor = self._client.consumer({"isolation.level": "read_uncommitted"})
+        self._holds = isinstance(job.intake.plan.settings.caps.periods, int)
+        self._held, self._paused = _NO_MESSAGES, set[int]()
         self.tally = Tally()
         self._recorded: dict[int, int] = {}
         self._positions: dict[int, int] = {}
@@ -51,7 +95,7 @@ class Topic(Inbox):
         try:
             self._survey(_START_SECONDS, from_latest=self._from_latest and not marks)
         except confluent_kafka.KafkaException as error:
-            self._consumer.poll(0)  # the cause, such as a refused password, comes as a callback
+            self._surveyor.poll(0)  # the cause, such as a refused password, comes as a callback
             raise UsageError(
                 f"Cannot read the Kafka topic {quoted(self._name)}: "
                 f"{self._client.last_error or self._client.described(error)}. "
@@ -60,25 +104,29 @@ class Topic(Inbox):
 
     @property
     def caught_up(self) -> bool:
-        return self._answering and all(self._positions[p] >= end for p, end in self._ends.items())
+        read_to_the_ends = all(self._positions[p] >= end for p, end in self._ends.items())
+        return self._answering and read_to_the_ends and not self._held
 
     def _survey(self, timeout: float, *, from_latest: bool = False) -> None:
         """Asks which partitions there are, and where they end."""
         asked_at = time.time_ns() // 1000
-        topic = self._consumer.list_topics(self._name, timeout).topics[self._name]
+        topic = self._surveyor.list_topics(self._name, timeout).topics[self._name]
         if topic.error or not topic.partitions:
             raise confluent_kafka.KafkaException(topic.error or "it has no partitions")
         ends = self._offsets(topic.partitions, confluent_kafka.OFFSET_END, timeout)
         if new := ends.keys() - self._positions.keys():
             starts = ends if from_latest else self._offsets(new, confluent_kafka.OFFSET_BEGINNING, timeout)
             positions = {partition: self._recorded.get(partition, starts[partition]) for partition in new}
+            # The client says so too, but only after the clock could have closed windows.
+            if any(not starts[p] <= positions[p] <= ends[p] for p in new & self._recorded.keys()):
+                raise self._gone()
             self._consumer.incremental_assign(self._partitions(positions))
             self._positions |= positions
             self._times |= dict.fromkeys(new, BEFORE_ALL_TIME)
         self._ends, self._surveyed_at = ends, asked_at
 
     def _offsets(self, partitions: Iterable[int], which: int, timeout: float) -> dict[int, int]:
-        found = self._consumer.offsets_for_times(self._partitions(dict.fromkeys(partitions, which)), timeout)
+        found = self._surveyor.offsets_for_times(self._partitions(dict.fromkeys(partitions, which)), timeout)
         for answer in found:
             if answer.error or answer.offset < 0:
                 raise confluent_kafka.KafkaException(answer.error or "a partition has no leader")
@@ -95,29 +143,48 @@ class Topic(Inbox):
             except confluent_kafka.KafkaException as error:
                 self._answering = False
                 self._client.warn(error)
-        messages = self._consume(self._consumer, self._positions, _MOST_MESSAGES)
-        spans: dict[str, list[int]] = {}
-        delivery = None
-        if messages:
-            values, appended, partitions, offsets = self._in_order(messages)
-            for partition in np.unique(partitions).tolist():
-                own = partitions == partition
-                spans[str(partition)] = [int(offsets[own].min()), int(offsets[own].max()) + 1]
-                self._positions[partition] = max(self._positions[partition], spans[str(partition)][1])
-                self._times[partition] = max(self._times[partition], int(appended[own].max()))
-        # A partition's starting place is recorded too, or a restart could start it later.
-        if marks := {
-            p: at for p, at in self._positions.items() if p not in self._recorded or str(p) in spans
-        }:
-            self._recorded |= marks
-            batches = [self._parsed(values, appended, self.tally)] if messages else []
-            description = {"spans": spans, "digest": _digest(values if messages else [])}
-            delivery = Delivery(description, {str(p): at for p, at in marks.items()}, batches)
+            self._surveyor.poll(0)  # or its errors would pile up unread
+        fetched = self._columns(self._consume(self._consumer, self._positions, _MOST_MESSAGES))
+        for partition, own in fetched.by_partition():
+            self._positions[partition] = max(self._positions[partition], int(own.offsets[-1]) + 1)
+            self._times[partition] = max(self._times[partition], int(own.appended.max()))
         reported = self._surveyed_at - self._settle
         for partition, end in self._ends.items():
             if self._positions[partition] >= end:
                 self._times[partition] = max(self._times[partition], reported)
-        return delivery, min(reported, *self._times.values())
+        clock = min(reported, *self._times.values())
+        return self._delivery(self._due(fetched, clock) if self._holds else fetched), clock
+
+    def _due(self, fetched: _Messages, clock: int) -> _Messages:
+        """The messages appended before `clock`, all of which have now been fetched. It holds the rest."""
+        waiting = self._held + fetched
+        is_due = waiting.appended < clock
+        # A broker's clock can step back, and a partition must still be delivered with no gaps.
+        first_held = np.full(max(self._positions) + 1, np.iinfo(np.int64).max)
+        np.minimum.at(first_held, waiting.partitions[~is_due], waiting.offsets[~is_due])
+        is_due &= waiting.offsets < first_held[waiting.partitions]
+        self._held = waiting[~is_due]
+        ahead = {partition for partition, reached in self._times.items() if reached > clock}
+        paused = ahead if len(self._held) > _MOST_HELD else self._paused & ahead
+        self._consumer.pause(self._partitions(dict.fromkeys(paused - self._paused, 0)))
+        self._consumer.resume(self._partitions(dict.fromkeys(self._paused - paused, 0)))
+        self._paused = paused
+        return waiting[is_due]
+
+    def _delivery(self, messages: _Messages) -> Delivery | None:
+        spans = {p: [int(own.offsets[0]), int(own.offsets[-1]) + 1] for p, own in messages.by_partition()}
+        held, firsts = np.unique(self._held.partitions, return_index=True)
+        places = self._positions | dict(zip(held.tolist(), self._held.offsets[firsts].tolist(), strict=True))
+        # A partition's starting place is recorded too, or a restart could start it later.
+        marks = {p: place for p, place in places.items() if place != self._recorded.get(p)}
+        if not marks:
+            return None
+        self._recorded |= marks
+        messages = messages.in_order()
+        description = {"spans": {str(p): span for p, span in spans.items()}, "digest": _digest(messages)}
+        return Delivery(
+            description, {str(p): at for p, at in marks.items()}, self._parsed(messages, self.tally)
+        )
 
     def _consume(self, consumer: Any, reached: dict[int, int], most: int) -> list[Any]:
         """Messages. `reached` notes each partition's end, which can lie past its last message."""
@@ -128,14 +195,17 @@ class Topic(Inbox):
         for message, error in zip(messages, errors, strict=True):
             if error and error.code() == confluent_kafka.KafkaError._PARTITION_EOF:
                 reached[message.partition()] = max(reached[message.partition()], message.offset())
-            elif error and (error.code() in _GONE or error.fatal()):
+            elif error and error.code() in _GONE:
                 raise self._gone()
+            elif error and error.fatal():
+                raise RuntimeError(f"Kafka's client cannot go on: {self._client.described(error)}.")
             elif error:
                 self._client.warn(error)
         return [message for message, error in zip(messages, errors, strict=True) if not error]
 
-    def _in_order(self, messages: list[Any]) -> tuple[list[bytes | None], Any, Any, Any]:
-        """Values, append times, partitions and offsets, in an order that a replay finds again."""
+    def _columns(self, messages: list[Any]) -> _Messages:
+        if not messages:
+            return _NO_MESSAGES
         kind = type(messages[0])
         partitions, offsets = (
             np.fromiter(map(get, messages), np.int64) for get in (kind.partition, kind.offset)
@@ -148,14 +218,15 @@ class Topic(Inbox):
                 "everyone's window. Set the topic's message.timestamp.type to LogAppendTime and, to pass "
                 "over older messages, start a new --state with --kafka-start latest."
             )
-        order = np.lexsort((offsets, partitions, np.where(by_sender, 0, appended)))
-        values = np.array(list(map(kind.value, messages)), object)[order].tolist()
-        return values, appended[order] * 1000, partitions[order], offsets[order]
+        values = np.array(list(map(kind.value, messages)), object)
+        return _Messages(values, np.where(by_sender, 0, appended) * 1000, partitions, offsets)
 
-    def _parsed(self, values: list[bytes | None], appended: Any, tally: Tally) -> Arrived:
-        batch, counts = parse_messages(values, self._job.columns, self._job.format)
+    def _parsed(self, messages: _Messages, tally: Tally) -> list[Arrived]:
+        if not messages:
+            return []
+        batch, counts = parse_messages(messages.values.tolist(), self._job.columns, self._job.format)
         tally.update(counts)
-        return batch, appended
+        return [(batch, messages.appended)]
 
     def replay(self, descriptions: Sequence[Any]) -> Iterator[Iterable[Arrived]]:
         steps = [{int(p): span for p, span in description["spans"].items()} for description in descriptions]
@@ -170,10 +241,10 @@ class Topic(Inbox):
                     while waiting[partition] and waiting[partition][0].offset() < end:
                         if (message := waiting[partition].popleft()).offset() >= first:
                             messages.append(message)
-                values, appended, _, _ = self._in_order(messages) if messages else ([], None, None, None)
-                if _digest(values) != description["digest"]:
+                again = self._columns(messages).in_order()
+                if _digest(again) != description["digest"]:
                     raise self._gone()
-                yield [self._parsed(values, appended, Tally())] if values else []
+                yield self._parsed(again, Tally())
         finally:
             consumer.close()
 
@@ -204,5 +275,5 @@ class Topic(Inbox):
         )
 
 
-def _digest(values: list[bytes | None]) -> str:
-    return f"{len(values)}:{xxhash.xxh3_128_hexdigest(b''.join(filter(None, values)))}"
+def _digest(messages: _Messages) -> str:
+    return f"{len(messages)}:{xxhash.xxh3_128_hexdigest(b''.join(filter(None, messages.values.tolist())))}"

@@ -27,11 +27,12 @@ class KafkaClient:
         self._warned_at: float | None = None
         self.last_error = ""
 
-    def consumer(self) -> Any:
+    def consumer(self, overrides: Mapping[str, str] | None = None) -> Any:
         silent = logging.Logger("kafka", logging.CRITICAL + 1)  # its own log can quote settings
         try:
             return confluent_kafka.Consumer(
-                {**_DEFAULTS, **self._settings, **_FIXED, "error_cb": self.warn}, logger=silent
+                {**_DEFAULTS, **self._settings, **(overrides or {}), **_FIXED, "error_cb": self.warn},
+                logger=silent,
             )
         except (confluent_kafka.KafkaException, ValueError, TypeError) as error:
             raise UsageError(f"Kafka's client refuses its settings: {self.described(error)}") from None
