@@ -73,6 +73,8 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
 def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[PipelineOptions, bool]:
     """The options, and whether the work is shared among workers."""
     runner, flags = runner_named(beam_flags), list(beam_flags)
+    if runner != "dask" and any(flag.startswith("--dask_") for flag in flags):
+        raise UsageError("Dask's flags go with --runner DaskRunner. Add that, or remove them.")
     if runner in ("", "direct", "fnapi"):
         flags.append("--runner=FnApiRunner")  # DirectRunner would download Prism
         if workers and workers > 1:

@@ -19,6 +19,7 @@ from dpq_beam.io.job import Job
 from dpq_beam.privacy.plan import Plan
 from dpq_beam.privacy.rows import from_bytes, to_bytes
 from dpq_beam.privacy.tally import Tally
+from dpq_beam.transforms.dask_limits import is_dask
 from dpq_beam.transforms.releases import Releases
 from dpq_beam.transforms.tables import result_table
 
@@ -40,8 +41,9 @@ def run_batch(
     stores them once, and only what is stored is ever shown. Workers add a line to the file `progress` for
     each stretch of bytes that they read.
     """
+    pipeline = beam.Pipeline(options=options)
     try:
-        with beam.Pipeline(options=options) as pipeline:
+        with pipeline:
             _ = (
                 pipeline
                 | "Splits" >> beam.Create(splits).with_output_types(Any)
@@ -56,6 +58,10 @@ def run_batch(
             kind = DataError if carried[1] == "DataError" else UsageError
             raise kind(base64.b64decode(carried[2]).decode(errors="replace")) from None
         raise
+    finally:
+        if is_dask(pipeline) and hasattr(pipeline, "result"):
+            # Beam leaves it open, and while it is, losing a worker makes Dask compute the results again.
+            pipeline.result.client.close()
     try:
         table = from_bytes(atomic.read(store))
     except OSError:

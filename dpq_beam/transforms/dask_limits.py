@@ -4,12 +4,12 @@ It knows Create, ParDo, Flatten and GroupByKey, in the global window, with one l
 primitive, and computes a side input again for each partition, which would draw noise again.
 """
 
+from typing import Any
+
 import apache_beam as beam
 from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
 from apache_beam.transforms.userstate import is_stateful_dofn
 from apache_beam.transforms.window import GlobalWindows
-
-from dpq_beam.transforms.results import OurTransform
 
 _REPLACED = (beam.Create, beam.GroupByKey, beam.Reshuffle, beam.Flatten)
 
@@ -23,37 +23,49 @@ def refuse_on_dask(what: str, fix: str) -> ValueError:
 
 
 def check_dask_graph(elements: beam.PCollection) -> None:
-    """Checks the pipeline as it stands when `elements` is about to be read."""
-    if not is_dask(elements.pipeline):
+    """Checks the steps that there are when `elements` is about to be read, and all of them before the run."""
+    pipeline = elements.pipeline
+    if not is_dask(pipeline):
         return
     if not elements.is_bounded:
         raise refuse_on_dask("cannot run streams", "Use Prism, or another streaming runner.")
+    pipeline.visit(_Check())
+    # The steps that can repeat a draw come after it, and Beam has no hook for a finished graph.
+    run = pipeline.run
+
+    def run_checked(*arguments: Any, **keywords: Any) -> Any:
+        _check_finished(pipeline)
+        return run(*arguments, **keywords)
+
+    pipeline.run = run_checked
+
+
+def _check_finished(pipeline: beam.Pipeline) -> None:
     visitor = _Check()
-    elements.pipeline.visit(visitor)
-    for output in visitor.produced - visitor.consumed - {elements}:
+    pipeline.visit(visitor)
+    leaves = [output for output in visitor.produced if output not in visitor.consumed]
+    if len(leaves) > 1:
         raise refuse_on_dask(
-            f"runs only a pipeline's last branch, and {output.producer.full_label!r} ends another",
+            f"runs only a pipeline's last branch, and {leaves[0].producer.full_label!r} ends another",
             "Flatten the branches into one, or run them as separate pipelines.",
         )
 
 
 class _Check(PipelineVisitor):
     def __init__(self) -> None:
-        self.produced: set[beam.PCollection] = set()
+        self.produced: list[beam.PCollection] = []
         self.consumed: set[beam.PCollection] = set()
         self._depth = 0  # inside transforms that the runner replaces whole
 
     def enter_composite_transform(self, node: AppliedPTransform) -> None:
         if self._depth or type(node.transform) in _REPLACED:
             self._depth += 1
-        if isinstance(node.transform, OurTransform):  # the user may yet flatten several of these
-            self.consumed.update(node.outputs.values())
 
     def leave_composite_transform(self, node: AppliedPTransform) -> None:
         self._depth = max(self._depth - 1, 0)
 
     def visit_transform(self, node: AppliedPTransform) -> None:
-        self.produced.update(node.outputs.values())
+        self.produced.extend(node.outputs.values())
         self.consumed.update(node.inputs)
         transform, step = node.transform, repr(node.full_label)
         if self._depth or type(transform) in _REPLACED:
@@ -67,7 +79,11 @@ class _Check(PipelineVisitor):
         elif type(transform) is not beam.ParDo:
             raise refuse_on_dask(f"skips {step}", "Start from beam.Create or dpq.ReadFiles, and use ParDo.")
         elif node.side_inputs:
-            raise refuse_on_dask(f"computes the side input of {step} many times", "Pass it as an argument.")
+            raise refuse_on_dask(
+                f"computes the side input of {step} many times",
+                "Pass it as an argument. Beam's file sinks have side inputs: instead, group the releases "
+                "under one key and write them in a last step.",
+            )
         elif transform.output_tags or len(node.outputs) > 1:
             raise refuse_on_dask(f"mixes the tagged outputs of {step}", "Use beam.Filter instead.")
         elif is_stateful_dofn(transform.fn):
