@@ -113,9 +113,6 @@ class DaskCluster:
         """Of the workers that are alive."""
         return [worker.pid for worker in self._workers if worker.poll() is None]
 
-    def worker_logs(self) -> str:
-        return "".join(map(self._processes.log, self._workers))
-
     def kill_worker(self, pid: int) -> None:
         """As `kill -9` would. Nothing takes its place until `replace_workers` is called."""
         (worker,) = (worker for worker in self._workers if worker.pid == pid)

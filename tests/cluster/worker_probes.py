@@ -1,0 +1,79 @@
+"""Wraps the product's functions on Dask's workers, to watch them, and to kill a worker inside one."""
+
+import contextlib
+import json
+import logging
+import os
+import signal
+
+from dpq_beam.io import atomic, batch
+from dpq_beam.io.files import transform
+from dpq_beam.privacy.partitions import Partitions
+from dpq_beam.privacy.plan import Plan
+from dpq_beam.transforms import bounding
+
+_FUNCTIONS = [
+    (batch, "read_split", lambda _: "read"),
+    (transform, "read_split", lambda _: "read"),
+    (bounding._TrimShard, "_trimmed", lambda shard, _: "last bound" if shard._is_last else "bound"),
+    (Partitions, "add", lambda *_: "sketch"),
+    (Plan, "release", lambda *_: "release"),
+    (atomic, "create_if_absent", lambda *_: "store"),
+]
+_undo = contextlib.ExitStack()
+
+
+def install(folder, kill_in=None, after=1):
+    """Notes each call in `folder`. The first worker to finish `after` calls of `kill_in` dies there."""
+    calls = []
+
+    def wrapped(function, name_of):
+        def probe(*arguments):
+            result, name = function(*arguments), name_of(*arguments)
+            calls.append(name)
+            with open(folder / "calls", "a") as notes:
+                stored = result.hex() if name == "store" else None
+                print(json.dumps([name, os.getpid(), stored]), file=notes)
+            if name == kill_in and calls.count(name) == after:
+                with contextlib.suppress(FileExistsError):
+                    (folder / "killed").touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+            return result
+
+        return probe
+
+    for owner, attribute, name_of in _FUNCTIONS:
+        _replace(owner, attribute, wrapped(getattr(owner, attribute), name_of))
+
+
+def crowd_shards():
+    """A shard of more than one unit hands its rows on, as one of some 10⁵ units otherwise would."""
+    _replace(bounding._TrimShard, "_is_crowded", lambda _, rows: len(rows["unit"].unique()) > 1)
+
+
+def keep_log(folder):
+    logger, handler = logging.getLogger("dpq_beam"), logging.FileHandler(folder / "log")
+    _undo.callback(logger.setLevel, logger.level)
+    _undo.callback(handler.close)
+    _undo.callback(logger.removeHandler, handler)
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+
+
+def _replace(owner, attribute, replacement):
+    _undo.callback(setattr, owner, attribute, getattr(owner, attribute))
+    setattr(owner, attribute, replacement)
+
+
+def remove():
+    _undo.close()
+
+
+def calls_of(folder, wanted):
+    """The process of each call, and what it found stored."""
+    calls = map(json.loads, (folder / "calls").read_text().splitlines())
+    return [(pid, stored) for name, pid, stored in calls if name == wanted]
+
+
+def bytes_sent(dask_worker):
+    return dask_worker.transfer_outgoing_bytes_total
