@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.prism_runner import PrismJobServer
 
-from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.errors import DataError, UsageError, printable
 
 # Prism's port is open to the network, so it must not outlive us, even after `kill -9`. Our end of this
 # script's input closes however we end. The script also ends if Prism does, and takes Prism along if it is
@@ -23,7 +23,7 @@ for number in (signal.SIGINT, signal.SIGTERM):
 threading.Thread(target=lambda: (os.read(0, 1), prism.kill()), daemon=True).start()
 prism.wait()
 """
-_START_SECONDS = 30
+_START_SECONDS, _EXIT_SECONDS = 30, 2
 
 
 @contextlib.contextmanager
@@ -51,7 +51,15 @@ def running_prism(options: PipelineOptions) -> Iterator[str]:
                     f"Prism ({printable(str(command[0]))}) did not start. Check --prism_location."
                 )
             time.sleep(0.02)
-        yield endpoint
+        try:
+            yield endpoint
+        except (DataError, UsageError):
+            raise
+        except Exception as error:  # Beam reports a lost runner in gRPC's terms alone
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                minder.wait(_EXIT_SECONDS)
+                raise RuntimeError("Prism stopped. The same command goes on from here.") from error
+            raise
 
 
 def _answers(host: str, port: int) -> bool:

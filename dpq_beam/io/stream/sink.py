@@ -97,7 +97,7 @@ class OutputFolder:
 
 
 def _holds_releases(folder: str) -> bool:
-    patterns = [FileSystems.join(folder, f"{start}-*") for start in ("window", "checkpoint", "key")]
+    patterns = [FileSystems.join(folder, name) for name in ("window-*Z.*", "*checkpoint-[0-9]*")]
     return any(found.metadata_list for found in FileSystems.match(patterns, [1] * len(patterns)))
 
 

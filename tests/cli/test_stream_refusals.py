@@ -1,0 +1,89 @@
+"""What `dpq stream` refuses before it starts Prism."""
+
+import logging
+import shlex
+import signal
+import threading
+import warnings
+
+import pytest
+
+from dpq_beam.cli.main import main
+from dpq_beam.io.stream.journal import Journal
+
+JOB = "--value ms --each-row --epsilon 1"
+WINDOWED = f"{JOB} --window 1m --all-windows"
+
+
+@pytest.fixture
+def refusal(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, and undoes what it sets there. Gives its message."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "inbox").mkdir()
+    ours = logging.getLogger("dpq_beam")
+    changed = [(ours, "handlers"), (ours, "propagate"), (ours, "level"), (logging.getLogger(), "handlers")]
+    for owner, name in [*changed, (warnings, "showwarning"), (threading, "excepthook")]:
+        monkeypatch.setattr(owner, name, getattr(owner, name))
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    # Should a refusal go missing, this is started in Prism's place, and nothing is downloaded.
+    (broken := tmp_path / "prism").write_text("#!/bin/sh\nexit 1\n")
+    broken.chmod(0o755)
+
+    def run(words):
+        with pytest.raises(SystemExit) as ended:
+            main(["stream", *shlex.split(words), f"--prism_location={broken}"])
+        out, err = capsys.readouterr()
+        assert (ended.value.code, out) == (2, "")
+        return err
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (WINDOWED, "Name one folder"),
+        (f"inbox inbox {WINDOWED}", "Name one folder"),
+        (f"nowhere {WINDOWED}", "is not a folder"),
+        (f"inbox {JOB}", "Say when to release"),
+        (f"inbox {WINDOWED} --continual", "not both"),
+        (f"inbox {JOB} --window 1m", "That a window has any data"),
+        (f"inbox {JOB} --window 1m --delta 1e-6 --follow-rows", "with --timestamp"),
+        (f"inbox {WINDOWED} --timestamp t --follow-rows", "--all-windows follows the clock"),
+        (f"inbox {WINDOWED} --period 25s", "multiple of its period"),
+        (f"inbox {WINDOWED} --settle soon", "--settle takes a length"),
+        (f"inbox {WINDOWED} --allowed-latenes 1s", "Did you mean '--allowed-lateness'"),
+        (f"inbox {WINDOWED} --kafka-start latest", "goes with --kafka-topic"),
+        (f"inbox {WINDOWED} --runner DirectRunner", "runs on Prism"),
+        (f"inbox {WINDOWED} --output-format parquet", "only to a folder"),
+        (f"inbox {WINDOWED} --output inbox/out", "--output is inside the watched folder"),
+        (f"inbox {WINDOWED} --state inbox", "--state is inside the watched folder"),
+        (f"inbox {WINDOWED} --state s3://bucket/state", "--state must be a folder on this machine"),
+        (f"inbox {JOB} --continual --neighbours add_remove", "reveal the count"),
+        (
+            "inbox --value ms --epsilon 1 --privacy-unit u --max-contributions-per-partition 1 --window 1m "
+            "--all-windows",
+            "--max-windows-contributed",
+        ),
+    ],
+)
+def test_wrong_usage_is_refused_and_leaves_no_state(refusal, tmp_path, words, message):
+    assert message in refusal(words)
+    assert not list(tmp_path.rglob("journal.sqlite"))
+
+
+def test_changed_parameters_are_refused(refusal):
+    journal = Journal("state", {"--epsilon": 0.5})
+    journal.commit(0, b"", None)
+    journal.close()
+    assert "--epsilon was 0.5" in refusal(f"inbox {WINDOWED} --state state")
+
+
+@pytest.mark.parametrize("flag", ["--state", "--output"])
+def test_a_file_in_place_of_a_folder_is_refused(refusal, tmp_path, flag):
+    (tmp_path / "taken").write_text("")
+    assert "taken" in refusal(f"inbox {WINDOWED} {flag} taken")
+
+
+def test_a_prism_that_does_not_start_is_reported(refusal):
+    assert "did not start" in refusal(f"inbox {WINDOWED}")
