@@ -34,6 +34,8 @@ class Allowances:
         groups = (
             array_of(rows, self._by).take(firsts) if self._by in rows.column_names else pa.nulls(len(units))
         )
+        if isinstance(groups, pa.DictionaryArray):
+            groups = groups.dictionary_decode()
         granted, charged = np.zeros((2, len(firsts)), np.int64)
         by_arrival = np.argsort(firsts)
         asked = (

@@ -67,7 +67,7 @@ def _lowest_groups(owners: Codes, groups: Codes, ranks: names.Words, cap: int, l
     chosen = one_row_of_each(groups)
 
     def by_label(items: NDArray[np.intp]) -> NDArray[Any]:
-        return pc.rank(labels.take(chosen[items]), tiebreaker="dense").to_numpy()
+        return pc.rank(pa.array(labels.take(chosen[items]).to_pylist()), tiebreaker="dense").to_numpy()
 
     return _lowest(owners[0][chosen], ranks[chosen], cap, by_label)[groups[0]]
 

@@ -64,7 +64,8 @@ def cells_for(grid: Grid, alpha: Fraction) -> Cells:
         even = np.arange(first, last + 1, dtype=np.int64) * int(width)
     else:
         even = float(first * width) + np.arange(last - first + 1) * float(width)
-    return Cells(grid.size, np.unique(np.concatenate(([0], grid.snap(short), grid.snap(even)))))
+    starts = np.sort(np.concatenate(([0], grid.snap(short), grid.snap(even))))
+    return Cells(grid.size, starts[np.diff(starts, prepend=-1) > 0])  # `np.unique` hashes, and is far slower
 
 
 def _round_width(least: Fraction) -> Fraction:

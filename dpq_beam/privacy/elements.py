@@ -1,7 +1,7 @@
 """From elements of any shape to columns of values, keys and privacy units."""
 
 import difflib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from operator import attrgetter, itemgetter
@@ -16,14 +16,18 @@ from dpq_beam.privacy.settings import Settings
 
 BATCH_ROWS = 1 << 18
 
-_SINGLE = {float, int, dict, str, type(None)}
+# Most elements, or the last parts of most tuples, which can be told from batches at a glance.
+SINGLE_TYPES = {float, int, dict, str, type(None)}
 _ARROW_BATCHES = (pa.RecordBatch, pa.Table)
 _ARRAYS = (np.ndarray, pa.Array, pa.ChunkedArray)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """`values` is a list, a numpy array or an Arrow array. Keys and units are encoded; null if missing."""
+    """`values` is a list, a numpy array or an Arrow array.
+
+    Keys and units are encoded, and null if missing. Keys are a dictionary array.
+    """
 
     values: Any
     keys: pa.Array | None
@@ -34,8 +38,8 @@ def is_batch(element: Any) -> bool:
     """Whether an element holds many values: an array, a table, or a key paired with an array."""
     kind = type(element)
     if kind is tuple:
-        return len(element) == 2 and type(element[1]) not in _SINGLE and _is_array(element[1])
-    return kind not in _SINGLE and (isinstance(element, _ARROW_BATCHES) or _is_array(element))
+        return len(element) == 2 and type(element[1]) not in SINGLE_TYPES and _is_array(element[1])
+    return kind not in SINGLE_TYPES and (isinstance(element, _ARROW_BATCHES) or _is_array(element))
 
 
 def _is_array(element: Any) -> bool:
@@ -62,7 +66,7 @@ def columns_of_batch(settings: Settings, batch: Any) -> Iterator[Columns]:
     if is_table(batch):
         raise _records_need_fields()
     if settings.keyed != isinstance(batch, tuple):
-        raise _wrong_shape(settings, batch)
+        raise _wrong_shape(settings, type(batch))
     key, values = batch if settings.keyed else (None, batch)
     if is_table(values) or (isinstance(values, np.ndarray) and values.size != max(values.shape, default=1)):
         raise TypeError(
@@ -70,7 +74,11 @@ def columns_of_batch(settings: Settings, batch: Any) -> Iterator[Columns]:
             "Pass one column or, if each value really is a different person's, values.ravel()."
         )
     for piece in _pieces(values.ravel() if isinstance(values, np.ndarray) else values):
-        keys = pa.repeat(pa.scalar(names.encode(key), names.NAMES), len(piece)) if settings.keyed else None
+        keys = (
+            _encode([key]).dictionary_encode().take(np.zeros(len(piece), np.int32))
+            if settings.keyed
+            else None
+        )
         yield Columns(_plain(piece), keys, None)
 
 
@@ -115,17 +123,17 @@ def columns_of_elements(settings: Settings, elements: list[Any]) -> Columns:
     """The columns of elements that each hold one value."""
     if settings.value is not None:
         return _named_columns(settings, lambda field: _field_of_each(elements, field))
-    for element in {type(element): element for element in elements}.values():
-        if isinstance(element, Mapping) or hasattr(element, "_fields"):
+    for kind in set(map(type, elements)):
+        if issubclass(kind, Mapping) or hasattr(kind, "_fields") or kind.__name__ == "Row":
             raise _records_need_fields()
-        if settings.keyed != isinstance(element, tuple | list):
-            raise _wrong_shape(settings, element)
+        if settings.keyed != issubclass(kind, tuple | list):
+            raise _wrong_shape(settings, kind)
     if not settings.keyed:
         return Columns(elements, None, None)
     if set(map(len, elements)) != {2}:
-        raise _wrong_shape(settings, ())
+        raise _wrong_shape(settings, tuple)
     keys, values = (list(map(itemgetter(part), elements)) for part in (0, 1))
-    return Columns(values, names.encode_list(keys), None)
+    return Columns(values, names.encode_list(keys).dictionary_encode(), None)
 
 
 def _field_of_each(records: list[Any], field: Field) -> list[Any]:
@@ -147,24 +155,23 @@ def _field_of_each(records: list[Any], field: Field) -> list[Any]:
     return cells
 
 
-def _named_columns(settings: Settings, column: Any) -> Columns:
-    def encoded(fields: Sequence[Field], is_composite: bool) -> pa.Array | None:
-        parts = [_encode(column(field)) for field in fields]
-        return names.composite(parts) if is_composite else next(iter(parts), None)
-
-    keys, units = (
-        encoded(settings.key, settings.composite_key),
-        encoded(settings.unit, len(settings.unit) > 1),
-    )
+def _named_columns(settings: Settings, column: Callable[[Field], Any]) -> Columns:
+    keys = units = None
+    if settings.composite_key:
+        keys = names.composite([_encode(column(field)) for field in settings.key]).dictionary_encode()
+    elif settings.key:
+        keys = _encode(column(settings.key[0]), names.encode_repeating).dictionary_encode()
+    if settings.unit:
+        parts = [_encode(column(field)) for field in settings.unit]
+        units = names.composite(parts) if len(parts) > 1 else parts[0]
+    assert settings.value is not None
     return Columns(column(settings.value), keys, units)
 
 
-def _encode(column: Any) -> pa.Array:
+def _encode(column: Any, encode_arrow: Callable[[pa.Array], pa.Array] = names.encode_column) -> pa.Array:
     if isinstance(column, np.ndarray) and column.dtype.kind in "biuf" and column.dtype.isnative:
         column = pa.array(column)
-    return (
-        names.encode_column(column) if isinstance(column, pa.Array) else names.encode_list(_as_list(column))
-    )
+    return encode_arrow(column) if isinstance(column, pa.Array) else names.encode_list(_as_list(column))
 
 
 def _as_list(column: Any) -> list[Any]:
@@ -188,9 +195,9 @@ def _records_need_fields() -> TypeError:
     )
 
 
-def _wrong_shape(settings: Settings, element: Any) -> TypeError:
+def _wrong_shape(settings: Settings, found: type) -> TypeError:
     expected = "(key, value) pairs" if settings.keyed else "numbers or arrays"
     return TypeError(
-        f"Expected {expected}, found another {type(element).__name__}. Use PerKey for pairs and Globally for "
+        f"Expected {expected}, found another {found.__name__}. Use PerKey for pairs and Globally for "
         "numbers; for records, name their fields as value, key and privacy_unit."
     )

@@ -152,6 +152,15 @@ def encode_column(column: pa.Array) -> pa.Array:
     return encode_list(distinct.dictionary.to_pylist()).take(distinct.indices)
 
 
+def encode_repeating(column: pa.Array) -> pa.DictionaryArray:
+    """`encode_column` for keys, which are few: each distinct one is encoded, and held, once."""
+    if pa.types.is_string(column.type) or pa.types.is_dictionary(column.type):
+        cells = column.dictionary_encode()
+        # Cells that differ can have one encoding, and a dictionary can hold a cell twice.
+        return encode_column(cells.dictionary).dictionary_encode().take(cells.indices)
+    return encode_column(column).dictionary_encode()
+
+
 def composite(parts: Sequence[pa.Array]) -> pa.Array:
     """The encoding of tuples, from the encodings of their parts."""
     pieces = []
@@ -175,15 +184,17 @@ def hashes(names: pa.Array, salt: int) -> Words:
 
     Streaming state is filed under the hash with salt 0, so that must not change.
     """
-    result = np.empty(len(names), np.uint64)
     integers = pc.starts_with(names, "i").to_numpy(zero_copy_only=False)
-    if integers.any():
-        packed = names.filter(integers)
-        bodies = np.frombuffer(packed.buffers()[2], _TAGGED_INTEGER, len(packed))["number"]
-        result[integers] = mix(mix(bodies.astype(np.uint64) ^ np.uint64(salt)) + np.uint64(salt))
-        names = names.filter(~integers)
-    texts = names.to_numpy(zero_copy_only=False)
-    result[~integers] = np.fromiter(map(xxhash.xxh3_64_intdigest, texts, repeat(salt)), np.uint64, len(texts))
+    if not integers.any():
+        texts = names.to_numpy(zero_copy_only=False).tolist()
+        return np.fromiter(map(xxhash.xxh3_64_intdigest, texts, repeat(salt)), np.uint64, len(texts))
+    if integers.all():
+        start = np.frombuffer(names.buffers()[1], np.int64)[names.offset]
+        bodies = np.frombuffer(names.buffers()[2], _TAGGED_INTEGER, len(names), start)["number"]
+        return mix(mix(bodies.astype(np.uint64) ^ np.uint64(salt)) + np.uint64(salt))
+    result = np.empty(len(names), np.uint64)
+    for part in (integers, ~integers):
+        result[part] = hashes(names.filter(part), salt)
     return result
 
 

@@ -3,7 +3,7 @@
 Rows are an Arrow table. A column is there only if the job needs it:
 
     point      the value's grid point
-    key        the encoded key
+    key        the encoded key, as a dictionary array
     period     the row's period or, once rows are spread over their windows, its window
     unit       the encoded privacy unit
     unit_hash  its salted hash, which routes the unit and ranks its keys
@@ -65,7 +65,12 @@ class Intake:
                 if column.null_count:
                     keep_only(f"missing_{name}", column.is_valid())
         if columns.keys is not None and self.plan.settings.public_keys is not None:
-            keep_only("key_not_public", pc.is_in(columns.keys, self._public_keys))
+            keep_only(
+                "key_not_public",
+                pc.is_in(columns.keys.dictionary, self._public_keys)
+                .take(columns.keys.indices)
+                .fill_null(False),
+            )
         if periods is not None:
             table["period"] = periods = np.broadcast_to(periods, len(points))
             if (public := self.plan.public_windows) is not None:
@@ -78,8 +83,7 @@ class Intake:
         return rows if columns.units is None else self._ranked(rows)
 
     def _ranked(self, rows: Rows) -> Rows:
-        distinct = array_of(rows, "unit").dictionary_encode()
-        hashes = names.hashes(distinct.dictionary, self.salt)[distinct.indices.to_numpy()]
+        hashes = names.hashes(array_of(rows, "unit"), self.salt)
         return rows.append_column("unit_hash", [hashes]).append_column(
             "priority", [noise.random_words(len(rows))]
         )
@@ -96,8 +100,20 @@ def numbers_of(rows: Rows, name: str) -> NDArray[Any]:
 
 def codes_of(column: Any) -> Codes:
     """Numbers the distinct cells of a column from 0. Gives each cell's number, and how many there are."""
-    distinct = pc.dictionary_encode(column)
+    if isinstance(column, pa.DictionaryArray):
+        distinct = _without_unused(column)
+    else:
+        distinct = pc.dictionary_encode(column)
     return distinct.indices.to_numpy(), len(distinct.dictionary)
+
+
+def _without_unused(column: pa.DictionaryArray) -> pa.DictionaryArray:
+    codes, used = column.indices.to_numpy(), np.zeros(len(column.dictionary), bool)
+    used[codes] = True
+    if used.all():
+        return column
+    renumbered = np.cumsum(used, dtype=np.int32) - 1
+    return pa.DictionaryArray.from_arrays(renumbered[codes], column.dictionary.filter(used))
 
 
 def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
@@ -136,6 +152,8 @@ def split_by(rows: Rows, name: str) -> Iterator[tuple[Any, Rows]]:
 
 def to_bytes(rows: Rows) -> bytes:
     """Arrow's stream format. Pickling a slice would carry the whole table that it was cut from."""
+    if "key" in rows.column_names and isinstance(keys := array_of(rows, "key"), pa.DictionaryArray):
+        rows = rows.set_column(rows.column_names.index("key"), "key", _without_unused(keys))
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, rows.schema) as writer:
         writer.write_table(rows)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
-from dpq_beam.privacy.noise import bernoulli_exp, uniform_below
+from dpq_beam.privacy.noise import bernoulli_exp, discrete_laplace, uniform_below
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Selection:
 
     def noise(self) -> int:
         """Discrete Laplace noise of scale `1 / epsilon`, given that it is within `reach`."""
+        while self.reach * self.epsilon >= 1:  # most draws are within it
+            if abs(shift := discrete_laplace(1 / self.epsilon)) <= self.reach:
+                return shift
         while True:
             shift = uniform_below(2 * self.reach + 1) - self.reach
             if bernoulli_exp(abs(shift) * self.epsilon.numerator, self.epsilon.denominator):

@@ -34,6 +34,9 @@ class Summary:
         """Summarises sorted values, thinned by the longest stride that the slack allows."""
         count = len(values)
         stride = int(slack(count, alpha)) + 1
+        if stride == 1 and count:
+            edges = np.concatenate(((True,), values[1:] != values[:-1], (True,))).nonzero()[0]
+            return Summary(values[edges[:-1]], edges[1:], edges[:-1])
         ranks = np.arange(0, count + stride - 1, stride)
         ranks[-1:] = count - 1
         return Summary(values[ranks], ranks + 1, ranks).without_ties()
