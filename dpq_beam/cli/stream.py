@@ -11,6 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.worker import sdk_worker
 
 from dpq_beam.cli import spelling
 from dpq_beam.cli.arguments import Flags, flag, format_of_files, parameters_of, plan_of
@@ -45,6 +46,15 @@ _WARNINGS = {
 
 
 def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
+    try:
+        _run(words, flags, logged)
+    except BrokenPipeError:
+        # Or Python's last flush fails too. Not any sooner: a release written there would count as shown.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise RuntimeError("Its output was closed. The same command shows what was not written.") from None
+
+
+def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     paths, beam_flags = part_words(words)
     _check_flags(paths, beam_flags, flags)
     plan_of(flags, opened_at=0)  # so that wrong arguments leave no state behind
@@ -83,6 +93,8 @@ def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
         return Tally(Tally(dict(inbox.tally)) + Tally(dict(logged)))
 
     _stop_on_signals(counts)
+    if not os.environ.get("DPQ_TRACEBACK"):  # a failing worker prints its traceback, past all logging
+        vars(sdk_worker)["print"] = lambda *_, **__: None
     with running_prism(PipelineOptions(beam_flags)) as endpoint:
         tell(str(plan.guarantee))
         tell(

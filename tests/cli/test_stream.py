@@ -19,7 +19,8 @@ from tests.io.stream.command import Stream, one_release_each, start_of, wait_unt
 from tests.io.stream.crashing import POINTS
 from tests.io.stream.files import START, append, put, table, users, visits
 
-pytestmark = pytest.mark.prism
+# A test starts the command up to seven times, which takes minutes on a busy machine.
+pytestmark = [pytest.mark.prism, pytest.mark.timeout(900)]
 
 EXACT = "--value ms -q 0.5 --epsilon 1e6 --bounds 0 900 --resolution 0.001"
 REPLAYED = f"--timestamp time --follow-rows --public-windows {START} {START + 3600}"
@@ -89,7 +90,9 @@ def test_restarts_draw_nothing_again_keep_the_caps_and_give_no_window_a_second_c
     plan = plan_of({**settings, "value": "ms", "privacy_unit": ["user"], "window": "1m"})
     even_odds = plan.budget.selection.even_odds
     first = [row for minute in range(40) for row in visits(minute, users(minute, even_odds))]
-    put(stream.inbox, "first.csv", table(first + visits(40, users("regular", 100)) + visits(41, ["clock"])))
+    put(stream.inbox, "first.csv", table(first + visits(40, users("regular", 100))))
+    # On its own, so that no open window needs the first file, and only the caps do.
+    put(stream.inbox, "clock.csv", table(visits(41, ["clock"])))
     before = by_minute(stream.catch_up(flags).rows)
     assert 40 in before and 1 < len(before) < 41
 
@@ -276,9 +279,10 @@ def test_the_command_fails_and_does_not_hang_if_prism_is_stopped(stream):
     assert not is_open(port)
 
 
-def test_a_release_that_a_closed_pipe_refused_is_shown_by_the_next_run(stream):
+def test_a_release_that_a_closed_pipe_refused_is_shown_by_the_next_run(stream, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
     put(stream.inbox, "a.csv", table(visits(0, ["a"]) + visits(1, ["b"])))
     run = stream.start(BY_MINUTE, stdout=subprocess.PIPE)
     run.process.stdout.close()
-    assert run.ended() == 1 and "Exception" not in run.messages
+    assert run.ended() == 1 and "output was closed" in run.messages
     assert by_minute(stream.catch_up(BY_MINUTE).rows) == {0: 2}

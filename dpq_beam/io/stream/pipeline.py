@@ -128,7 +128,7 @@ class _Source(beam.DoFn, beam.RestrictionProvider):
 def _next_event(live: _Live) -> Event | None:
     """A failure ends the source in good order, so that what has closed is still committed."""
     try:
-        return next(live.events, None)
+        return None if live.errors else next(live.events, None)
     except Exception as error:
         live.errors.append(error)
         return None
@@ -170,5 +170,4 @@ def _noting_errors(live: _Live, commit: Any, *arguments: Any) -> None:
     try:
         commit(*arguments)
     except Exception as error:
-        live.errors.append(error)  # the runner would pass on only its text
-        raise
+        live.errors.append(error)  # which ends the source. The runner would print a traceback instead.

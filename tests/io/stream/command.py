@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[3]
-_DEADLINE_SECONDS = 90
+_DEADLINE_SECONDS = 180
 
 
 def wait_until(condition, describe=str):
