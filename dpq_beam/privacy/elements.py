@@ -36,10 +36,9 @@ class Columns:
 
 def is_batch(element: Any) -> bool:
     """Whether an element holds many values: an array, a table, or a key paired with an array."""
-    kind = type(element)
-    if kind is tuple:
-        return len(element) == 2 and type(element[1]) not in SINGLE_TYPES and _is_array(element[1])
-    return kind not in SINGLE_TYPES and (isinstance(element, _ARROW_BATCHES) or _is_array(element))
+    if type(element) is tuple:
+        return len(element) == 2 and _is_array(element[1])
+    return type(element) not in SINGLE_TYPES and (isinstance(element, _ARROW_BATCHES) or _is_array(element))
 
 
 def _is_array(element: Any) -> bool:

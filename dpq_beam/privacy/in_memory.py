@@ -41,11 +41,10 @@ def releases_of(data: Any, plan: Plan) -> dict[bytes, Release]:
             trimmed = [bounding.trim(pa.concat_tables(trimmed), settings.caps, intake.salt, tally)]
         batches = (copy for rows in trimmed for copy in bounding.spread(rows, 1, None))
     partitions = Partitions(settings.layout)
-    for rows in batches:
-        partitions.add(rows)
+    filled = [*(item for rows in batches for item in partitions.add(rows)), *partitions.drain()]
     logging.getLogger("dpq_beam").info(tally.summary())
     accumulators = {key: Accumulator(settings.layout) for key in settings.public_keys or ()}
-    accumulators.update((key, accumulator) for (_, key), accumulator in partitions.drain())
+    accumulators.update((key, accumulator) for (_, key), accumulator in filled)
     releases = ((key, plan.release(accumulator)) for key, accumulator in accumulators.items())
     return {key: release for key, release in releases if release is not None}
 

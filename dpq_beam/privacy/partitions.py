@@ -1,5 +1,6 @@
 """A table of accumulators, one for each key in each window, that knows its size in bytes."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,32 +19,39 @@ _WAITING_TABLES = 1 << 10
 
 
 class Partitions:
-    """Takes rows that are already bounded and spread over their windows."""
+    """Takes rows that are already bounded and spread over their windows.
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    Whenever it holds more than `most_bytes` it gives up its accumulators, so a partition can have several.
+    """
+
+    def __init__(self, layout: Layout, most_bytes: float = math.inf) -> None:
+        self._layout, self._most_bytes = layout, most_bytes
         self._accumulators: dict[Partition, Accumulator] = {}
         self._waiting: list[Rows] = []
         self._waiting_rows = self._waiting_bytes = 0
         self.memory = 0
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Rows) -> Iterator[tuple[Partition, Accumulator]]:
+        """Adds the rows as it is iterated."""
         if len(rows):
             self._waiting.append(rows)
             self._waiting_rows += len(rows)
             self._waiting_bytes += rows.get_total_buffer_size()
         full = self._waiting_rows >= _WAITING_ROWS or self._waiting_bytes >= _WAITING_BYTES
         if full or len(self._waiting) >= _WAITING_TABLES:
-            self._distribute()
+            yield from self._distribute()
 
     def drain(self) -> Iterator[tuple[Partition, Accumulator]]:
         """Gives up every accumulator, leaving the table empty."""
-        self._distribute()
+        yield from self._distribute()
+        yield from self._emptied()
+
+    def _emptied(self) -> Iterator[tuple[Partition, Accumulator]]:
         self.memory = 0
         while self._accumulators:
             yield self._accumulators.popitem()
 
-    def _distribute(self) -> None:
+    def _distribute(self) -> Iterator[tuple[Partition, Accumulator]]:
         if not self._waiting:
             return
         rows = pa.concat_tables(self._waiting).combine_chunks()
@@ -68,3 +76,5 @@ class Partitions:
                 self.memory += len(partition[1])
             accumulator.add(points[start:end], new_units)
             self.memory += accumulator.memory
+            if self.memory > self._most_bytes:
+                yield from self._emptied()

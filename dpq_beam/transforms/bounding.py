@@ -102,10 +102,10 @@ class _Route(_Bounding):
             return
         rows = pa.concat_tables(self._waiting).combine_chunks()
         self._waiting, self._waiting_rows = [], 0
-        # Trimming early only pays where units are busy: here, where a few hashes' worth has many rows each.
+        # Trimming early only pays where units are busy. A sixteenth of them is enough to count them by.
         hashes = numbers_of(rows, "unit_hash")
         sample = hashes[hashes < np.uint64(1 << 60)]
-        if len(np.unique(sample)) * 16 * max(2, self._intake.plan.settings.caps.values) < len(rows):
+        if codes_of(sample)[1] * 16 * max(2, self._intake.plan.settings.caps.values) < len(rows):
             rows = self._trimmed(rows)
         if self._closing is None:
             yield from self._routed(rows, b"")

@@ -9,7 +9,7 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from dpq_beam.privacy.elements import columns_of_batch, columns_of_elements, is_batch
+from dpq_beam.privacy.elements import SINGLE_TYPES, columns_of_batch, columns_of_elements, is_batch
 from dpq_beam.privacy.rows import Intake
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.privacy.windows import RegularWindows
@@ -65,8 +65,9 @@ class _ToRows(beam.DoFn):
         self._tally = Tally()
 
     def process(self, element: Any) -> Iterator[Any] | None:
-        # Not a generator: making one for each row would double this step's cost.
-        if is_batch(element):
+        # Not a generator, and no call for the usual elements: either would double this step's cost.
+        kind = type(element[-1]) if type(element) is tuple and element else type(element)
+        if kind not in SINGLE_TYPES and is_batch(element):
             return self._batch(element, None)
         self._waiting.append(element)
         return self._flush() if len(self._waiting) >= _MOST_WAITING else None

@@ -39,17 +39,14 @@ class BuildAccumulators(beam.DoFn):
         self._layout, self._closing = layout, closing
 
     def start_bundle(self) -> None:
-        self._partitions = Partitions(self._layout)
+        self._partitions = Partitions(self._layout, MOST_BYTES_HELD)
 
     def process(self, element: Any) -> Iterator[Any]:
         if isinstance(element, pa.Table):
-            self._partitions.add(element)
-            if self._partitions.memory > MOST_BYTES_HELD:
-                yield from self.finish_bundle()
+            yield from (addressed(*item, self._closing) for item in self._partitions.add(element))
 
     def finish_bundle(self) -> Iterator[Any]:
-        for partition, accumulator in self._partitions.drain():
-            yield addressed(partition, accumulator, self._closing)
+        yield from (addressed(*item, self._closing) for item in self._partitions.drain())
 
 
 class SketchCombineFn(beam.CombineFn):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from dpq_beam.privacy import partitions
@@ -58,14 +59,23 @@ def test_held_accumulators_are_sent_on_at_a_limit_in_bytes(monkeypatch):
     held, add = [], partitions.Partitions.add
 
     def watched(self, rows):
-        add(self, rows)
+        yield from add(self, rows)
         held.append(self.memory)
 
     monkeypatch.setattr(partitions.Partitions, "add", watched)
     pairs = [(key, np.arange(100)) for _ in range(2) for key in range(300)]
     transform = per_key(None, None, value=None, key=None, privacy_unit=None, public_partitions=range(300))
     assert counts(run(direct(), pairs, transform)) == dict.fromkeys(range(300), 200)
-    assert 100_000 < max(held) < 105_000
+    assert 95_000 < max(held) <= 100_000
+
+
+def test_the_limit_holds_within_one_batch_of_many_keys():
+    table = partitions.Partitions(LAYOUT, most_bytes=100_000)
+    assert not list(
+        table.add(pa.table({"point": np.zeros(1000, int), "key": [b"%d" % i for i in range(1000)]}))
+    )
+    held = [len(table._accumulators) for _ in table.drain()]
+    assert (len(held), max(held) < 100) == (1000, True)
 
 
 def test_the_combine_fn_merges_in_any_grouping_and_changes_no_element():
