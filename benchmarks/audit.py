@@ -1,4 +1,4 @@
-"""A black-box audit of the whole transform: `python -m benchmarks.audit`.
+"""A black-box audit of the whole transform: `python -m benchmarks audit`.
 
 Each case is a pair of neighbouring inputs, close to the worst for its method, and an event that is likelier
 on one of them. Every trial is a public key with privacy units of its own, so one pipeline makes thousands of
@@ -21,6 +21,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from scipy import stats
 
 import dpq_beam as dpq
+from benchmarks.measuring import print_table
 
 EPSILON = 1.0
 # The chance that a case's lower bound is above the true epsilon.
@@ -39,10 +40,11 @@ class Case:
     likely: tuple[int, ...]
     unlikely: tuple[int, ...]
     event: Callable[[dpq.Release], bool]
+    quantiles: tuple[float, ...] = (0.5,)
 
 
 def _is_low(release: dpq.Release) -> bool:
-    return release.values[0] < 25
+    return release.values[-1] < 25
 
 
 def _is_high_and_counted(release: dpq.Release) -> bool:
@@ -65,6 +67,12 @@ METHODS = {
 VARIANTS = {
     "exponential, replacing values": Case(
         {**_MEDIAN, "neighbours": "replace"}, (25, 25, 0), (25, 25, 99), _is_low
+    ),
+    "recursive, two levels": Case(
+        {**_MEDIAN, "method": "recursive"}, (25,), (25, 99), _is_low, (0.25, 0.5, 0.75)
+    ),
+    "histogram, a tree": Case(
+        {"bounds": (0, 342), "resolution": 1, "method": "histogram"}, (1,), (), _is_counted
     ),
     "noisy count": Case({**_BINS, "count_share": 0.99}, (1,), (), _is_counted),
 }
@@ -91,7 +99,7 @@ class Finding:
 def audit(case: Case, trials: int) -> Finding:
     """Runs both inputs `trials` times: even keys hold the likely one, and odd keys the other."""
     quantiles = dpq.PrivateQuantiles.PerKey(
-        [0.5],
+        case.quantiles,
         epsilon=EPSILON,
         value="value",
         key="key",
@@ -126,19 +134,9 @@ def _tables(case: Case, trials: int) -> Iterator[pa.Table]:
 
 
 def main() -> None:
-    print(f"Claimed epsilon: {EPSILON}. Each input is run {_LONG_TRIALS:,} times.")
-    print(f"Each lower bound is wrong with a chance of at most {FALSE_ALARM:g}.\n")
-    print(f"{'case':32}{'rate':>8}{'neighbour':>11}{'epsilon is at least':>21}")
-    overspent = []
-    for name, case in (METHODS | VARIANTS).items():
-        found = audit(case, _LONG_TRIALS)
-        rates = f"{found.likely / found.trials:8.4f}{found.unlikely / found.trials:11.4f}"
-        print(f"{name:32}{rates}{found.least_epsilon:21.3f}", flush=True)
-        if found.least_epsilon > EPSILON:
-            overspent.append(name)
-    if overspent:
+    found = {name: audit(case, _LONG_TRIALS) for name, case in (METHODS | VARIANTS).items()}
+    header = [f"Claimed epsilon {EPSILON:g}", "Rate", "On the neighbour", "Epsilon is at least"]
+    rows = ([name, f.likely / f.trials, f.unlikely / f.trials, f.least_epsilon] for name, f in found.items())
+    print_table(header, rows)
+    if overspent := [name for name, finding in found.items() if finding.least_epsilon > EPSILON]:
         sys.exit(f"More than the claimed epsilon is spent by: {'; '.join(overspent)}.")
-
-
-if __name__ == "__main__":
-    main()
