@@ -56,11 +56,14 @@ class Stream:
         return (self.folder / "err").read_text()
 
     def releases(self):
-        """The row of each partition and quantile. Seeing one again is free only if it is the same."""
+        """The row of each partition and quantile. Seeing one again is free only if it is the same.
+
+        A window is known by its first second, and a checkpoint by its count.
+        """
         seen = {}
         for row in map(json.loads, (self.folder / "out").read_text().split("\n")[:-1]):
             start = row.get("window_start")
-            when = int(datetime.fromisoformat(start).timestamp()) if start else row["checkpoint"]
+            when = int(datetime.fromisoformat(start).timestamp()) if start else row["noisy_count"]
             assert seen.setdefault((when, row["route"], row["quantile"]), row) == row
         return seen
 
@@ -149,14 +152,14 @@ def test_checkpoints_survive_kills(broker, stream):
         used[row["user"]] += 1
         kept[row["route"]] += [row["ms"]] * (used[row["user"]] <= 2)
     sizes = [math.ceil(20 * Fraction(11, 10) ** checkpoint) for checkpoint in range(100)]
-    expected = {(j, key): n for key in kept for j, n in enumerate(sizes) if n <= len(kept[key])}
+    expected = {(n, key): n for key in kept for n in sizes if n <= len(kept[key])}
     stream.wait_for(expected)
     stream.stop()
     assert stream.counts() == expected
     releases = stream.releases()
-    for (checkpoint, key), n in expected.items():
+    for n, key in expected:
         values = sorted(kept[key][:n])
-        assert values[(n - 1) // 2] <= releases[checkpoint, key, 0.5]["value"] <= values[n // 2]
+        assert values[(n - 1) // 2] <= releases[n, key, 0.5]["value"] <= values[n // 2]
 
 
 def test_the_broker_restarts_under_a_running_stream(broker, stream):
@@ -177,10 +180,12 @@ def test_bad_messages_are_skipped_and_no_messages_time_closes_a_window(broker, s
     def stamped(seconds, count):
         return [(0, {"route": "r0", "ms": LEAST, "time": seconds})] * count
 
-    traffic, first = Traffic(broker, 2), int(time.time())
+    traffic = Traffic(broker, 2)
     bad = [None, b"", b"{", b"[1]", b"\xff\xfe", b'{"ms": 1}\n{"ms": 2}', b'{"a":' * 5000]
-    traffic.send([*stamped(first + 86_400, 1), *((1, message) for message in bad), *stamped(first, 50)])
-    stream.start(traffic, EACH_ROW, "--timestamp=time", "--allowed-lateness=5s", "--epoch-unit=s")
+    traffic.send([*stamped(int(time.time()) + 86_400, 1), *((1, message) for message in bad)])
+    first = int(time.time())
+    traffic.send(stamped(first, 50))
+    stream.start(traffic, EACH_ROW, "--timestamp=time", "--allowed-lateness=8s", "--epoch-unit=s")
     stream.wait_for({(first, "r0"): 50})
     second = int(time.time())
     traffic.send([*stamped(second, 30), *stamped(first, 4)])
@@ -220,7 +225,7 @@ def test_a_restart_is_refused_when_its_messages_are_gone(broker, stream):
     traffic = Traffic(broker, 1)
     send_round(traffic, lambda _: 0)
     stream.start(traffic, CONTINUAL)
-    stream.wait_for(expected := {(0, "r0"): 20, (0, "r1"): 20})
+    stream.wait_for(expected := {(20, "r0"): 20, (20, "r1"): 20})
     stream.stop()
     traffic.delete_before(0, 10)
     send_round(traffic, lambda _: 0)
