@@ -13,6 +13,7 @@ from apache_beam.transforms.window import FixedWindows, TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from dpq_beam.io.stream.pipeline import _Source, _Unsplittable
+from dpq_beam.io.stream.prism import running_prism
 
 _WATERMARK = ManualWatermarkEstimator.default_provider()
 _SPAN = 10**6
@@ -69,7 +70,10 @@ def note(group):
 @pytest.mark.prism
 def test_prism_takes_a_sources_watermark_from_its_last_bundle_not_its_slowest_restriction(prism_flags):
     """If this fails, Prism has been mended, and a source could have a restriction for each partition."""
-    with beam.Pipeline(options=PipelineOptions([*prism_flags, "--streaming"])) as pipeline:
+    with (
+        running_prism(PipelineOptions(prism_flags)) as endpoint,
+        beam.Pipeline(argv=[*prism_flags, "--streaming", f"--job_endpoint={endpoint}"]) as pipeline,
+    ):
         rows = pipeline | beam.Impulse() | beam.ParDo(TwoPartitions(time.time() + 60))
         _ = rows | beam.WindowInto(FixedWindows(10)) | beam.GroupByKey() | beam.Map(note)
     assert panes[0] == ["fast"]
