@@ -23,11 +23,12 @@ from dpq_beam.privacy.values import Mask
 def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
     """The rows within the caps. A number of periods is bounded here too; a marker is not."""
     rows = rows.combine_chunks()
-    units = codes_of(array_of(rows, "unit"))
+    distinct = array_of(rows, "unit").dictionary_encode()
+    units = codes_of(distinct)
     periods = subdivided(units, rows, "period")
     partitions = subdivided(periods, rows, "key")
     kept = _lowest(partitions[0], numbers_of(rows, "priority"), caps.values, numbers_of(rows, "point").take)
-    ranks = numbers_of(rows, "unit_hash")
+    ranks = names.hashes(distinct.dictionary, salt)[units[0]]
     if "period" in rows.column_names:
         ranks = names.mix(ranks + names.mix(numbers_of(rows, "period").view(np.uint64) ^ np.uint64(salt)))
         if isinstance(caps.periods, int):

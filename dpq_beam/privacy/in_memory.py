@@ -14,7 +14,7 @@ from dpq_beam.privacy.options import Options
 from dpq_beam.privacy.partitions import Partitions
 from dpq_beam.privacy.plan import Plan
 from dpq_beam.privacy.release import Release
-from dpq_beam.privacy.rows import Intake
+from dpq_beam.privacy.rows import Intake, prioritised
 from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.tally import Tally
 
@@ -36,7 +36,7 @@ def releases_of(data: Any, plan: Plan) -> dict[bytes, Release]:
     settings, intake, tally = plan.settings, Intake(plan), Tally()
     batches: Iterable[pa.Table] = (intake.rows(columns, None, tally) for columns in _columns(settings, data))
     if settings.unit:
-        trimmed = [bounding.trim(rows, settings.caps, intake.salt, tally) for rows in batches]
+        trimmed = [bounding.trim(prioritised(rows), settings.caps, intake.salt, tally) for rows in batches]
         if len(trimmed) > 1:
             trimmed = [bounding.trim(pa.concat_tables(trimmed), settings.caps, intake.salt, tally)]
         batches = (copy for rows in trimmed for copy in bounding.spread(rows, 1, None))

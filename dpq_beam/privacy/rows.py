@@ -6,7 +6,6 @@ Rows are an Arrow table. A column is there only if the job needs it:
     key        the encoded key, as a dictionary array
     period     the row's period or, once rows are spread over their windows, its window
     unit       the encoded privacy unit
-    unit_hash  its salted hash, which routes the unit and ranks its keys
     priority   random bits that rank the row among its unit's. They are never drawn again.
     counted    once rows are bounded, true on one row of each unit in each partition
 """
@@ -25,11 +24,14 @@ from dpq_beam.privacy import names, noise
 from dpq_beam.privacy.elements import Columns
 from dpq_beam.privacy.plan import Plan
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.privacy.values import snap_column
+from dpq_beam.privacy.values import Mask, snap_column
 from dpq_beam.sketch.summary import Integers
 
 Rows: TypeAlias = pa.Table
 Codes = tuple[NDArray[Any], int]
+
+_COMPRESSED = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", 1), use_threads=False)
+_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
 
 
 @dataclass(frozen=True)
@@ -79,14 +81,14 @@ class Intake:
                     (periods > public.start - self.plan.overlap) & (periods < public.stop),
                 )
         tally["clamped"] += int(np.count_nonzero(clamped & kept))
-        rows = pa.table(table) if kept.all() else pa.table(table).filter(kept)
-        return rows if columns.units is None else self._ranked(rows)
+        return pa.table(table) if kept.all() else pa.table(table).filter(kept)
 
-    def _ranked(self, rows: Rows) -> Rows:
-        hashes = names.hashes(array_of(rows, "unit"), self.salt)
-        return rows.append_column("unit_hash", [hashes]).append_column(
-            "priority", [noise.random_words(len(rows))]
-        )
+
+def prioritised(rows: Rows) -> Rows:
+    """Priorities are drawn where rows are first trimmed or copied, and kept from then on."""
+    if "priority" in rows.column_names:
+        return rows
+    return rows.append_column("priority", [noise.random_words(len(rows))])
 
 
 def array_of(rows: Rows, name: str) -> pa.Array:
@@ -108,12 +110,22 @@ def codes_of(column: Any) -> Codes:
 
 
 def _without_unused(column: pa.DictionaryArray) -> pa.DictionaryArray:
-    codes, used = column.indices.to_numpy(), np.zeros(len(column.dictionary), bool)
-    used[codes] = True
+    (codes, count), used = _renumbered(column.indices.to_numpy(), len(column.dictionary))
+    return (
+        column
+        if count == len(used)
+        else pa.DictionaryArray.from_arrays(codes, column.dictionary.filter(used))
+    )
+
+
+def _renumbered(numbers: NDArray[Any], limit: int) -> tuple[Codes, Mask]:
+    """Codes for numbers below a small limit, with no hashing, and which numbers there are."""
+    used = np.zeros(limit, bool)
+    used[numbers] = True
     if used.all():
-        return column
-    renumbered = np.cumsum(used, dtype=np.int32) - 1
-    return pa.DictionaryArray.from_arrays(renumbered[codes], column.dictionary.filter(used))
+        return (numbers, limit), used
+    codes = np.cumsum(used, dtype=np.int32) - 1
+    return (codes[numbers], int(codes[-1]) + 1), used
 
 
 def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
@@ -123,7 +135,8 @@ def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
     parts, count = codes_of(array_of(rows, name))
     if count == 1 or groups[1] == 1:
         return groups if count == 1 else (parts, count)
-    return codes_of(groups[0].astype(np.int64) * count + parts)
+    pairs = groups[0].astype(np.int64) * count + parts
+    return _renumbered(pairs, groups[1] * count)[0] if groups[1] * count <= 4 * len(rows) else codes_of(pairs)
 
 
 def sorted_by_group(groups: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -150,15 +163,15 @@ def split_by(rows: Rows, name: str) -> Iterator[tuple[Any, Rows]]:
         yield part[name][0].as_py(), part
 
 
-def to_bytes(rows: Rows) -> bytes:
+def to_bytes(rows: Rows, *, compressed: bool = False) -> bytes:
     """Arrow's stream format. Pickling a slice would carry the whole table that it was cut from."""
     if "key" in rows.column_names and isinstance(keys := array_of(rows, "key"), pa.DictionaryArray):
         rows = rows.set_column(rows.column_names.index("key"), "key", _without_unused(keys))
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, rows.schema) as writer:
+    with pa.ipc.new_stream(sink, rows.schema, options=_COMPRESSED if compressed else None) as writer:
         writer.write_table(rows)
     return sink.getvalue().to_pybytes()
 
 
 def from_bytes(data: bytes | memoryview) -> Rows:
-    return pa.ipc.open_stream(data).read_all()
+    return pa.ipc.open_stream(data, options=_ONE_THREAD).read_all()

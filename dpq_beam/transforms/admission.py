@@ -45,7 +45,7 @@ def _as_one_shard(numbered: tuple[int, Rows]) -> Iterator[_Piece]:
 
 
 def _in_shards(rows: Rows) -> Iterator[_Piece]:
-    # Unsalted, unlike `unit_hash`: an updated pipeline has a new salt, and must find each unit's old state.
+    # Unsalted, because an updated pipeline has a new salt, and must find each unit's old state.
     shards = names.hashes(array_of(rows, "unit"), salt=0) % _SHARDS
     for shard, part in split(rows, (shards.astype("uint8"), _SHARDS)):
         yield shard, (_UNNUMBERED, to_bytes(part))

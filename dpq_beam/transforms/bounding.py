@@ -7,6 +7,7 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
+from dpq_beam.privacy import names
 from dpq_beam.privacy.bounding import spread, trim
 from dpq_beam.privacy.rows import (
     Intake,
@@ -14,7 +15,7 @@ from dpq_beam.privacy.rows import (
     array_of,
     codes_of,
     from_bytes,
-    numbers_of,
+    prioritised,
     split,
     split_by,
     to_bytes,
@@ -54,9 +55,11 @@ def _if_routed(element: Any) -> Iterator[_Routed]:
         yield element
 
 
-def _by_shard(rows: Rows, bits: int, skipped_bits: int = 0) -> Iterator[tuple[int, Rows]]:
+def _by_shard(
+    rows: Rows, hashes: names.Words, bits: int, skipped_bits: int = 0
+) -> Iterator[tuple[int, Rows]]:
     """The rows of each shard. A unit's shard depends on its name and the job's salt alone."""
-    shards = numbers_of(rows, "unit_hash") >> np.uint64(skipped_bits) & np.uint64((1 << bits) - 1)
+    shards = hashes >> np.uint64(skipped_bits) & np.uint64((1 << bits) - 1)
     return split(rows, (shards.astype(np.uint8), 1 << bits))
 
 
@@ -73,9 +76,13 @@ class _Bounding(beam.DoFn):
     def _trimmed(self, rows: Rows) -> Rows:
         return trim(rows, self._intake.plan.settings.caps, self._intake.salt, self._tally)
 
-    def _routed(self, rows: Rows, path: bytes) -> Iterator[Any]:
-        for shard, part in _by_shard(rows, _SHARD_BITS, _SHARD_BITS * len(path)):
-            yield addressed((0, path + bytes([shard])), to_bytes(part), None)
+    def _hashes(self, rows: Rows) -> names.Words:
+        return names.hashes(array_of(rows, "unit"), self._intake.salt)
+
+    def _routed(self, rows: Rows, hashes: names.Words, path: bytes) -> Iterator[Any]:
+        # Runners copy a shuffle's bytes many times, which costs more than packing them does.
+        for shard, part in _by_shard(rows, hashes, _SHARD_BITS, _SHARD_BITS * len(path)):
+            yield addressed((0, path + bytes([shard])), to_bytes(part, compressed=True), None)
 
 
 class _Route(_Bounding):
@@ -103,16 +110,17 @@ class _Route(_Bounding):
         rows = pa.concat_tables(self._waiting).combine_chunks()
         self._waiting, self._waiting_rows = [], 0
         # Trimming early only pays where units are busy. A sixteenth of them is enough to count them by.
-        hashes = numbers_of(rows, "unit_hash")
+        hashes = self._hashes(rows)
         sample = hashes[hashes < np.uint64(1 << 60)]
         if codes_of(sample)[1] * 16 * max(2, self._intake.plan.settings.caps.values) < len(rows):
-            rows = self._trimmed(rows)
+            rows = self._trimmed(prioritised(rows))
+            hashes = self._hashes(rows)
         if self._closing is None:
-            yield from self._routed(rows, b"")
+            yield from self._routed(rows, hashes, b"")
             return
         # Each window is bounded when it closes, period by period and by the same ranks.
-        for period, of_period in split_by(rows, "period"):
-            for shard, part in _by_shard(of_period, _STREAM_SHARD_BITS):
+        for period, of_period in split_by(prioritised(rows), "period"):
+            for shard, part in _by_shard(of_period, self._hashes(of_period), _STREAM_SHARD_BITS):
                 data = to_bytes(part)
                 for window in range(period, period + self._intake.plan.overlap):
                     yield addressed((window, bytes([shard])), data, self._closing)
@@ -128,7 +136,7 @@ class _TrimShard(_Bounding):
 
     def process(self, shard: tuple[bytes, Iterable[bytes]]) -> Iterator[Any]:
         (window, path), plan = partition_of(shard[0]), self._intake.plan
-        pieces = map(from_bytes, shard[1])
+        pieces = (prioritised(from_bytes(piece)) for piece in shard[1])
         held: list[Rows] = []
         # Whether to hand on must not depend on the pieces' order, or work done again could send a unit down
         # both routes. The number of units can only grow, unlike the number of rows left after a trim.
@@ -136,7 +144,8 @@ class _TrimShard(_Bounding):
             held = [self._trimmed(pa.concat_tables(held + more))]
             if not self._is_last and self._is_crowded(held[0]):
                 while held:
-                    yield from self._routed(pa.concat_tables(held), path)
+                    rows = pa.concat_tables(held).combine_chunks()
+                    yield from self._routed(rows, self._hashes(rows), path)
                     held = _take(pieces, _BATCH_ROWS)
         for rows in held:
             yield from spread(rows, plan.overlap, plan.public_windows, window if self._closing else None)

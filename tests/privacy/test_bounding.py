@@ -12,12 +12,12 @@ from dpq_beam.privacy.tally import Tally
 CAPS = Caps(keys=2, values=3, periods=2)
 
 
-def rows_of(salt, unit, **columns):
+def rows_of(unit, **columns):
     """Each row's point is its number."""
     units = names.encode_list(list(unit))
     if "key" in columns:
         columns["key"] = names.encode_list(list(columns["key"]))
-    ranks = {"unit_hash": names.hashes(units, salt), "priority": noise.random_words(len(units))}
+    ranks = {"priority": noise.random_words(len(units))}
     return pa.table({"point": np.arange(len(units)), "unit": units, **ranks, **columns})
 
 
@@ -38,7 +38,7 @@ def rows(request, monkeypatch):
         monkeypatch.setattr(names, "hashes", lambda *given: hashes(*given) % 4)
         monkeypatch.setattr(noise, "random_words", lambda size: words(size) % 4)
     units, keys = (rng.zipf(1.5, count) % 30).tolist(), [f"k{key}" for key in rng.integers(0, 6, count)]
-    return rows_of(1, units, key=keys, period=rng.integers(-2, 3, count))
+    return rows_of(units, key=keys, period=rng.integers(-2, 3, count))
 
 
 def test_a_unit_keeps_as_much_as_each_cap_allows_and_no_more(rows):
@@ -80,7 +80,7 @@ def test_the_sample_is_uniform_and_taking_the_first_would_be_caught(
 ):
     def samples():
         salt = noise.random_bits(64)
-        rows = rows_of(salt, np.repeat(range(3000), 4).tolist(), **{column: cells * 3000})
+        rows = rows_of(np.repeat(range(3000), 4).tolist(), **{column: cells * 3000})
         return list(map(tuple, np.reshape(points(trimmed(rows, caps, salt)), (-1, 2)) % 4))
 
     uniform = dict.fromkeys(itertools.combinations(range(4), 2), 1 / 6)

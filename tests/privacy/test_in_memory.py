@@ -31,7 +31,7 @@ def test_loose_bounds_do_not_ruin_the_answer():
     assert abs(release.values[0] - 49.5) <= 1
 
 
-@pytest.mark.parametrize("empty", [[], np.array([]), [None, math.nan], pa.array([], pa.int64())], ids=repr)
+@pytest.mark.parametrize("empty", [[], np.array([]), [None, math.nan], pa.array([], pa.int64())])
 def test_an_empty_input_gives_a_release(empty):
     release = dpq.private_quantiles(empty, [0.1], epsilon=1, bounds=(0, 10))
     assert 0 <= release.values[0] <= 10

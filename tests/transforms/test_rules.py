@@ -107,8 +107,8 @@ def test_memory_does_not_grow_with_one_units_rows(monkeypatch):
         in_arrow.append(pa.total_allocated_bytes())
         return trim(*arguments)
 
-    def watched_to_bytes(rows):
-        shuffled.append(len(data := to_bytes(rows)))
+    def watched_to_bytes(rows, compressed):
+        shuffled.append(len(data := to_bytes(rows)))  # uncompressed, or equal rows would vanish
         return data
 
     monkeypatch.setattr(bounding, "trim", watched_trim)
@@ -116,7 +116,7 @@ def test_memory_does_not_grow_with_one_units_rows(monkeypatch):
     batches = beam.FlatMap(lambda _: (table(np.zeros(250_000, int), 0, 1) for _ in range(40)))
     before = pa.total_allocated_bytes()
     assert counts(run(direct(), [0], batches, per_key(1, 5, public_partitions=[0]))) == {0: 5}
-    # All ten million rows would take over 500 MB.
+    # All ten million rows would take about 300 MB.
     assert max(in_arrow) - before < 120e6
     assert sum(shuffled) < 1e6
 
@@ -127,9 +127,9 @@ def test_further_levels_of_bounding_keep_the_caps_and_lose_nothing(batch_options
         monkeypatch.setattr(bounding, name, limit)
     depths, routed = set(), bounding._Bounding._routed
 
-    def watched(self, rows, path):
+    def watched(self, rows, hashes, path):
         depths.add(len(path))
-        return routed(self, rows, path)
+        return routed(self, rows, hashes, path)
 
     monkeypatch.setattr(bounding._Bounding, "_routed", watched)
     batches = [table(np.arange(400), key, 1) for _ in range(3) for key in "abc"]
