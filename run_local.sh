@@ -52,7 +52,7 @@ install() {
   wanted="$(cksum < pyproject.toml) $PWD $beam_version $*"
   if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
     quietly "Installing the packages for $extras" \
-      "$venv/bin/python" -m pip install --no-compile -e ".[$extras]" "apache-beam==$beam_version" "$@"
+      "$venv/bin/python" -m pip install -e ".[$extras]" "apache-beam==$beam_version" "$@"
     echo "$wanted" > "$stamp"
   fi
 }

@@ -34,7 +34,7 @@ def part_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
         if word.startswith("-"):
             ours = [name for flag in click.get_current_context().command.params for name in flag.opts]
             name = word.partition("=")[0]
-            hint = did_you_mean(name, ours) or did_you_mean(name, parser._option_string_actions)
+            hint = did_you_mean(name, [*ours, *parser._option_string_actions])
             raise UsageError(f"Neither dpq nor Beam has the flag {quoted(name)}.{hint}")
     paths = set(map(id, rest))
     return list(map(str, rest)), [str(word) for word in marked if id(word) not in paths]

@@ -17,6 +17,7 @@ FAILED, WRONG_USAGE, BAD_DATA, INTERRUPTED = 1, 2, 3, 130
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 120}
 # What is not ours is a file, or one of Beam's flags; `beam_flags` refuses the rest.
 _WITH_BEAM_FLAGS = {"ignore_unknown_options": True}
+_COMPARED_WITH_DATA = {"value", "key", "privacy_unit", "timestamp", "public_partitions", "missing"}
 
 
 @click.group(context_settings=_HELP)
@@ -107,7 +108,17 @@ def plan(words: Sequence[str], **flags: Any) -> None:
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in flags.items() if value not in (None, ())}
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    for name in given.keys() & _COMPARED_WITH_DATA:
+        given[name] = (
+            _as_utf8(given[name]) if isinstance(given[name], str) else tuple(map(_as_utf8, given[name]))
+        )
+    return given
+
+
+def _as_utf8(word: str) -> str:
+    """In an ASCII locale Python leaves other bytes undecoded, and a key so spelled would match nothing."""
+    return word.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

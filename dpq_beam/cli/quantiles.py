@@ -27,6 +27,7 @@ from dpq_beam.io.files.read import check_readable
 from dpq_beam.io.files.split import Split
 from dpq_beam.io.job import Job
 from dpq_beam.io.results import format_of, privacy_record, render
+from dpq_beam.privacy.plan import advise_tighter_bounds
 from dpq_beam.privacy.rows import Intake
 
 _RECORD_SUFFIX = ".privacy.json"
@@ -67,6 +68,8 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
         atomic.replace(flags["plot"], plot.draw(plan, table, picture))
     tell(str(plan.guarantee))
     explain_gaps(plan, table)
+    if tally["crowded"]:  # a worker in another process says so only in its own log
+        advise_tighter_bounds(plan.settings.method)
     tell_counts(tally)
 
 

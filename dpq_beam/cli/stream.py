@@ -57,7 +57,7 @@ def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
 def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     paths, beam_flags = part_words(words)
     _check_flags(paths, beam_flags, flags)
-    plan_of(flags, opened_at=0)  # so that wrong arguments leave no state behind
+    budget = plan_of(flags, opened_at=0).budget  # first, so that wrong arguments leave no state behind
     lateness, settle = (
         spelling.length(flag(name), flags.get(name, default))
         for name, default in (("allowed_lateness", "0"), ("settle", "1s"))
@@ -74,7 +74,9 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
         if paths and path and is_local(path) and _is_watched(path, paths[0]):
             raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
     parameters = parameters_of(flags)
-    journal = Journal(state, parameters)
+    # An upgrade can change what a default settles to, and checkpoints that mix compositions would overspend.
+    settled = {"the composition": budget.composition} if "continual" in flags else {}
+    journal = Journal(state, parameters | settled)
     plan = plan_of(flags, journal.opened_at)
     job = Job(Intake(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
     closing = Closing(plan.windows, lateness) if plan.windows else None

@@ -105,5 +105,6 @@ def _store(gathered: tuple[int, Iterable[Any]], plan: Plan, store: str, keep_uns
             tally.update(element)
         else:
             outcomes.append(element)
+            tally["crowded"] += plan.is_crowded(element[2])
     table = result_table(plan, outcomes, keep_unsupported=keep_unsupported)
     atomic.create_if_absent(store, to_bytes(table.replace_schema_metadata({"tally": json.dumps(tally)})))

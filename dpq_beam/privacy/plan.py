@@ -209,7 +209,22 @@ class Plan:
             count = accumulator.count + noise.discrete_laplace(self.mechanism.cap / budget.count_epsilon)
         count = None if count is None else max(count, 0)
         estimates = self._estimates(sorted(draw.points), self.rank_error(count, checkpoint))
-        return Release(estimates, count, self.guarantee, checkpoint)
+        release = Release(estimates, count, self.guarantee, checkpoint)
+        if self.is_crowded(release):
+            advise_tighter_bounds(self.settings.method)
+        return release
+
+    def is_crowded(self, release: Release) -> bool:
+        """Whether several answers all fall within a few wide cells, which the method cannot see inside."""
+        if self.settings.method == "exponential" or not self.settings.layout.alpha:
+            return False
+        widest = max(estimate.tolerance for estimate in release.estimates)
+        return (
+            len(self.mechanism.quantiles) > 1
+            and any(estimate.supported for estimate in release.estimates)
+            and widest > self.settings.grid.width(0, 0)
+            and max(release.values) - min(release.values) <= 2 * widest
+        )
 
     def rank_error(self, noisy_count: int | None, checkpoint: int | None = None) -> float | None:
         """What a release with this count says of all its estimates: sorting moves answers among them."""
@@ -264,9 +279,6 @@ class Plan:
                 self.mechanism.quantiles, points, firsts, lasts, strict=True
             )
         }
-        crowded = len(points) > 1 and answer_cells[-1] - answer_cells[0] < 3 and lasts[0] > firsts[0]
-        if crowded and self.settings.method != "exponential" and any(e.supported for e in estimates.values()):
-            _advise_tighter_bounds(self.settings.method)
         return tuple(estimates[quantile] for quantile in self.settings.quantiles)
 
 
@@ -287,7 +299,7 @@ def require_selection_budget(settings: Settings) -> None:
 
 
 @cache  # once a process is enough
-def _advise_tighter_bounds(method: str) -> None:
+def advise_tighter_bounds(method: str) -> None:
     logging.getLogger("dpq_beam").warning(
         "All of a release's answers fall within a few cells, and the %s method cannot see inside a cell. "
         "Tighten the bounds, or use the exponential method.",

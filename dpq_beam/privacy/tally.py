@@ -5,6 +5,7 @@ from collections import Counter
 _FATES = {
     "missing_time": "dropped for having no time",
     "late": "dropped as too late",
+    "early": "dropped as dated over a day ahead",
     "missing_value": "dropped for having no value",
     "missing_unit": "dropped for having no privacy unit",
     "missing_key": "dropped for having no key",
@@ -23,7 +24,7 @@ class Tally(Counter[str]):
 
     def summary(self) -> str:
         """A line for the operator's log."""
-        total = self["read"] + self["late"] + self["missing_time"]
+        total = self["read"] + self["late"] + self["early"] + self["missing_time"]
         parts = [f"{total:,} rows read"] if total or not any(self[fate] for fate in _FATES) else []
         for fate, words in _FATES.items():
             if self[fate]:

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from dpq_beam.privacy.plan import advise_tighter_bounds
+
 EXACT = "--epsilon 1e6 -q 0.5"
 EACH_ROW = f"--value v --each-row {EXACT}"
 SHOPS = [("a", 1000.5), ("a", 2000.25), ("a", 3000.0), ("é", -1.5), ("é", 7.0), ("é", 9.0), ("é", None)]
@@ -66,6 +68,14 @@ def test_a_file_as_people_save_it_agrees_with_the_clean_one(dpq_command, name):
         ("a", "2000.25", "3"),
         ("é", "7.0", "3"),
     ]
+
+
+def test_a_key_typed_in_an_ascii_locale_matches(dpq_command):
+    Path("in.csv").write_bytes(VARIANTS["clean.csv"])
+    typed = "é".encode().decode("ascii", "surrogateescape")
+    assert dpq_command(f"quantiles in.csv {EACH_ROW} --key shop --public-partitions", typed).column(
+        "value"
+    ) == ["7.0"]
 
 
 def test_parquet_with_decimals_nested_fields_and_integer_keys(dpq_command):
@@ -180,8 +190,9 @@ def test_skipped_rows_are_reported_apart_from_the_results(dpq_command):
 def test_answers_inside_a_few_cells_get_advice_on_bounds(dpq_command):
     write("in.csv", "v", *range(1_700_000_000, 1_700_003_600))
     line = "quantiles in.csv --value v --each-row --epsilon 10 -q 0.2,0.4,0.6,0.8 --bounds"
-    assert "Tighten the bounds" in dpq_command(f"{line} 0 3e9").err
+    advise_tighter_bounds.cache_clear()  # it speaks once in a process
     assert "Tighten the bounds" not in dpq_command(f"{line} 1.7e9 1.70001e9").err
+    assert "Tighten the bounds" in dpq_command(f"{line} 0 3e9").err
 
 
 def test_two_worker_processes_agree_and_keep_quiet(tmp_path):

@@ -58,7 +58,7 @@ def end_by(stream, flags, ending, released):
 
 def test_the_clock_is_arrival_time_so_a_row_from_the_future_makes_nobody_late(stream, tmp_path):
     now = int(time.time())
-    put(stream.inbox, "future.csv", table([(now + 86_400, 1)], "time,ms"))
+    put(stream.inbox, "future.csv", table([(now + 3600, 1)], "time,ms"))
     crowd = put(stream.inbox, "crowd.csv", table([(now, 1)] * 1000, "time,ms"))
     lateness = math.ceil(crowd.stat().st_ctime - now)
     flags = (

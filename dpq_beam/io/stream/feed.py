@@ -14,6 +14,10 @@ from dpq_beam.privacy.rows import Rows, numbers_of
 from dpq_beam.sketch.summary import Integers
 from dpq_beam.transforms.windowing import Closing
 
+# A row keeps its input needed for restarts until its window closes, so one wrong date must not last. A day
+# leaves room for any wrong time zone.
+_FARTHEST_AHEAD = 86_400 * 10**6
+
 
 @dataclass(frozen=True)
 class Tick:
@@ -101,8 +105,12 @@ class Feed:
                     latest, arrivals = int(times.max(initial=latest)), np.full(len(times), step.clock)
                 periods = closing.windows.periods(times)
                 on_time = _closing_times(closing, periods) > arrivals
+                tally["late"] += int(np.count_nonzero(~on_time))
+                if not self._plan.follows_rows:
+                    early = times > arrivals + _FARTHEST_AHEAD
+                    tally["early"] += int(np.count_nonzero(early))
+                    on_time &= ~early
                 if not on_time.all():
-                    tally["late"] += int(np.count_nonzero(~on_time))
                     batch, periods = batch.filter(on_time), periods[on_time]
             for rows in job.rows(batch, periods, tally):
                 if closing:

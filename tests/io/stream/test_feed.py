@@ -96,6 +96,11 @@ def test_a_row_is_late_by_its_own_two_times(journal, arrival, late):
     )
 
 
+def test_a_row_dated_over_a_day_ahead_is_dropped_so_that_its_input_can_go(journal):
+    fed = Fed(journal, TIMED, [(10, [86_410, 86_411, 10**9])])
+    assert (fed.minutes, fed.tally["early"]) == ({1440: 1}, 2)
+
+
 def test_input_that_comes_to_light_after_its_window_closed_counts_in_the_open_one(journal):
     """A folder that is moved in keeps its files' old times, and so does a file that was held open."""
     assert Fed(journal, WINDOWED, [130, (10, [0, 0])]).minutes == {2: 2}
