@@ -53,7 +53,7 @@ def held_while_sketching(keys: int) -> float:
     step, rng = BuildAccumulators(plan.settings.layout, None), np.random.default_rng(0)
     step.start_bundle()
     before = peak = megabytes(psutil.Process())
-    for _ in range(120):
+    for _ in range(40):
         names = pa.array(rng.integers(keys, size=250_000)).cast(pa.large_string()).cast(pa.large_binary())
         rows = pa.table({"point": plan.settings.grid.snap(rng.normal(3.3, 1, len(names))), "key": names})
         for _ in step.process(rows):
@@ -67,4 +67,4 @@ def main() -> None:
         header = ["The command's peak", "10⁷ rows, MB", "10⁸ rows, MB", "Ratio", "Target, 1.3"]
         print_table(header, _commands(Path(folder)))
     held = ([keys, on_one_core(held_while_sketching, keys)] for keys in (10, 10**3, 10**5, 10**6))
-    print_table(["Keys, over 3·10⁷ rows", "A worker's growth while sketching, MB"], held)
+    print_table(["Keys, over 10⁷ rows", "A worker's growth while sketching, MB"], held)

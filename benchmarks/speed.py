@@ -34,7 +34,7 @@ from dpq_beam.privacy.plan import Plan
 from dpq_beam.privacy.settings import Settings
 
 QUANTILES = [0.5, 0.9, 0.99]
-ROW_BY_ROW, PEER_ROWS, PARQUET_ROWS = 2 * 10**6, 10**6, 10**7
+ROW_BY_ROW, PEER_ROWS, PARQUET_ROWS = 4 * 10**6, 10**6, 10**7
 
 _rows: list[tuple[Any, ...]] = []
 
@@ -81,6 +81,7 @@ def ours(rows: Any, bounded: bool) -> Any:
 
 
 def pipelinedp(rows: Any, bounded: bool) -> Any:
+    """Without bounding it is told that the bounds hold already, which is its fastest way."""
     accountant = pipeline_dp.NaiveBudgetAccountant(total_epsilon=1, total_delta=1e-6)
     parameters = pipeline_dp.AggregateParams(
         metrics=[pipeline_dp.Metrics.PERCENTILE(100 * quantile) for quantile in QUANTILES],
@@ -157,13 +158,10 @@ def _against_peers(folder: Path) -> Iterator[list[Any]]:
 
 def _whole_commands(folder: Path) -> Iterator[list[Any]]:
     small, large = str(folder / "numbers.parquet"), write_rows(folder / "large.parquet", 10 * PARQUET_ROWS)
-    many = write_rows(folder / "keys.parquet", PARQUET_ROWS, keys=10**5)
     for work, path, flags in (
         ("10⁷ rows, each a unit", small, ["--each-row"]),
         ("10⁸ rows, each a unit", large, ["--each-row"]),
         ("10⁷ rows, integer units", small, CAPS),
-        ("10⁸ rows, integer units", large, CAPS),
-        ("10⁷ rows in 100,000 keys, nearly all released", many, ["--each-row"]),
     ):
         one, two = (run_watched([*DPQ, "quantiles", path, *JOB, *flags, "--workers", n])[0] for n in "12")
         yield [work, one, two, one / two]

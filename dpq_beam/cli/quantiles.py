@@ -33,6 +33,7 @@ from dpq_beam.privacy.rows import Intake
 _RECORD_SUFFIX = ".privacy.json"
 # Where work is shared out, and where a runner holds all of a split's rows at once.
 _SHARED_SPLIT_BYTES = 16 << 20
+_MOST_SPLITS_A_TASK = 256
 _MOST_FORMATS_TOLD = 5
 
 
@@ -54,6 +55,8 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
     store = _store_path(options, output)
     atomic.check_writable(store)
     _tell_formats(splits)
+    if runner_named(beam_flags) == "dask":
+        _share_splits_on_dask(options, len(splits), has_units=bool(plan.settings.unit))
 
     try:
         with children_silenced(), progress_bar(sum(split.size for split in splits)) as progress:
@@ -88,10 +91,31 @@ def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[Pipel
         )
     elif runner == "dask":
         require_extra("dask", "distributed", "The Dask runner")
-        if not any(flag.startswith(("--dask_partition_size", "--dask_npartitions")) for flag in flags):
-            flags.append("--dask_partition_size=1")  # or one worker would read 128 splits at once
         flags.append("--runner=apache_beam.runners.dask.dask_runner.DaskRunner")
     return PipelineOptions(flags), runner not in ("", "direct", "fnapi") or (workers or 1) > 1
+
+
+def _share_splits_on_dask(options: PipelineOptions, splits: int, *, has_units: bool) -> None:
+    """Sets the splits in a task. Beam's default of 128 would leave a small job to one worker."""
+    from apache_beam.runners.dask.dask_runner import DaskOptions
+    from distributed import Client
+
+    dask = options.view_as(DaskOptions)
+    if dask.partition_size or dask.npartitions:
+        return
+    dask.partition_size = 1  # a task holds all the rows that it routes
+    if not has_units:
+        # A task sends one accumulator for each key, however much it reads. So one a thread sends least.
+        threads = os.cpu_count() or 1
+        if dask.address or dask.scheduler_file:
+            place = {
+                "address": dask.address,
+                "scheduler_file": dask.scheduler_file,
+                "timeout": dask.timeout or 30,
+            }
+            with Client(**place, set_as_default=False) as client:
+                threads = max(sum(client.nthreads().values()), 1)
+        dask.partition_size = min(-(-splits // threads), _MOST_SPLITS_A_TASK)
 
 
 def _check_outputs(outputs: Sequence[str | None], splits: Sequence[Split]) -> None:

@@ -47,8 +47,7 @@ def run_batch(
             _ = (
                 pipeline
                 | "Splits" >> beam.Create(splits).with_output_types(Any)
-                | "Read" >> beam.FlatMap(_read, job, progress).with_output_types(Any)
-                | Releases(job.intake, carry=True)
+                | Releases(job.intake, read=lambda split: _read(split, job, progress))
                 | beam.FlatMap(_if_shown).with_output_types(tuple[int, Any])
                 | "Gather" >> beam.GroupByKey()
                 | "Store" >> beam.Map(_store, job.intake.plan, store, keep_unsupported)

@@ -22,7 +22,7 @@ from dpq_beam.privacy.rows import (
 )
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.tallies import settle
-from dpq_beam.transforms.windowing import Closing, Gather, addressed, partition_of
+from dpq_beam.transforms.windowing import Closing, Gather, addressed, if_addressed, partition_of
 
 # A shard with too many units hands its rows to 64 shards of the next level, so the input's size need not
 # be known. Many flat shards would cut a small job's batches into crumbs.
@@ -43,16 +43,11 @@ def bound_contributions(
     """Collections of bounded rows, spread over their windows, among other elements to be ignored."""
     outputs = [rows | "Route" >> beam.ParDo(_Route(intake, closing, carry)).with_output_types(Any)]
     for level in range(1 if closing else _LEVELS):
-        routed = outputs[-1] | f"Routed{level}" >> beam.FlatMap(_if_routed).with_output_types(_Routed)
+        routed = outputs[-1] | f"Routed{level}" >> beam.FlatMap(if_addressed).with_output_types(_Routed)
         shards = routed | f"ByUnit{level}" >> Gather(closing)
         trimming = beam.ParDo(_TrimShard(intake, closing, carry, level)).with_output_types(Any)
         outputs.append(shards | f"Trim{level}" >> trimming)
     return outputs
-
-
-def _if_routed(element: Any) -> Iterator[_Routed]:
-    if isinstance(element, tuple):
-        yield element
 
 
 def _by_shard(

@@ -1,6 +1,7 @@
 """The graph that the transforms and the commands share: from rows to one release for each partition."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -13,7 +14,7 @@ from dpq_beam.privacy.rows import Intake
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.bounding import bound_contributions
 from dpq_beam.transforms.sketching import BuildAccumulators, SketchCombineFn
-from dpq_beam.transforms.windowing import Closing, Gather, addressed, partition_of
+from dpq_beam.transforms.windowing import Closing, Gather, addressed, if_addressed, partition_of
 
 # A window's number, an encoded key, and its release; None if it was not selected, which must stay hidden.
 Outcome = tuple[int, bytes, Release | None]
@@ -27,7 +28,8 @@ class Releases(beam.PTransform):
 
     `closing` makes it a stream, whose rows must have passed `Admit` if the plan caps a unit's windows.
     `openings` holds ranges of public windows as they begin, for a plan whose public windows never end.
-    With `carry`, a batch job's tallies come in among the rows and go out among the outcomes.
+    With `read`, it takes what that function turns into rows and tallies, and the tallies go out among the
+    outcomes.
     """
 
     def __init__(
@@ -36,25 +38,31 @@ class Releases(beam.PTransform):
         closing: Closing | None = None,
         openings: beam.PCollection | None = None,
         *,
-        carry: bool = False,
+        read: Callable[[Any], Iterable[Any]] | None = None,
     ) -> None:
         super().__init__()
-        self._intake, self._closing, self._carry = intake, closing, carry
+        self._intake, self._closing, self._read = intake, closing, read
         # A transform is pickled, and a collection cannot be.
         self._openings = [] if openings is None else [openings]
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         plan, closing = self._intake.plan, self._closing
+        layout, read = plan.settings.layout, self._read
         if plan.settings.unit:
-            stages = bound_contributions(rows, self._intake, closing, carry=self._carry)
-            bounded = stages[1:]
+            rows = rows | "Read" >> beam.FlatMap(read).with_output_types(Any) if read else rows
+            stages = bound_contributions(rows, self._intake, closing, carry=read is not None)
+            building = BuildAccumulators(layout, closing)
+            parts = [
+                part | f"Sketch{number}" >> beam.ParDo(building).with_output_types(_Addressed)
+                for number, part in enumerate(stages[1:])
+            ]
         else:
-            stages, bounded = [rows], [rows | beam.FlatMap(_spread, plan).with_output_types(Any)]
-        building = BuildAccumulators(plan.settings.layout, closing)
-        parts = [
-            part | f"Sketch{number}" >> beam.ParDo(building).with_output_types(_Addressed)
-            for number, part in enumerate(bounded)
-        ]
+            # One step reads and sketches, because Dask holds all of a step's output at once.
+            sketching = beam.ParDo(BuildAccumulators(layout, closing, partial(_spread, plan, read)))
+            stages = [rows | "Sketch" >> sketching.with_output_types(Any if read else _Addressed)]
+            parts = [
+                stages[0] | beam.FlatMap(if_addressed).with_output_types(_Addressed) if read else stages[0]
+            ]
         if not plan.selects:
             opening = beam.FlatMap(_empty_accumulators, plan, closing).with_output_types(_Addressed)
             empty = self._public_windows(rows.pipeline) | opening
@@ -63,11 +71,10 @@ class Releases(beam.PTransform):
         outcomes = (
             (parts[0] if len(parts) == 1 else parts | beam.Flatten())
             | "ByPartition" >> Gather(closing)
-            | "Merge"
-            >> beam.CombineValues(SketchCombineFn(plan.settings.layout)).with_output_types(_Addressed)
+            | "Merge" >> beam.CombineValues(SketchCombineFn(layout)).with_output_types(_Addressed)
             | "Release" >> beam.ParDo(ReleaseFn(plan)).with_output_types(Any)
         )
-        if not self._carry:
+        if read is None:
             return outcomes
         tallies = [
             stage | f"Tallies{number}" >> beam.FlatMap(_if_tally).with_output_types(Any)
@@ -86,9 +93,9 @@ class Releases(beam.PTransform):
         )
 
 
-def _spread(element: Any, plan: Plan) -> Iterator[Any]:
-    if not isinstance(element, Tally):
-        yield from spread(element, plan.overlap, plan.public_windows)
+def _spread(plan: Plan, read: Callable[[Any], Iterable[Any]] | None, element: Any) -> Iterator[Any]:
+    for item in read(element) if read else [element]:
+        yield from [item] if isinstance(item, Tally) else spread(item, plan.overlap, plan.public_windows)
 
 
 def _if_tally(element: Any) -> Iterator[Tally]:

@@ -1,6 +1,6 @@
 """Rows to one accumulator for each partition: built on each worker, then merged."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -29,21 +29,31 @@ class AccumulatorCoder(beam.coders.Coder):
 beam.coders.registry.register_coder(Accumulator, AccumulatorCoder)
 
 
+def _if_rows(element: Any) -> list[pa.Table]:
+    return [element] if isinstance(element, pa.Table) else []
+
+
 class BuildAccumulators(beam.DoFn):
     """Sketches a bundle's rows, and sends the accumulators on whenever they fill `MOST_BYTES_HELD`.
 
     This stands in for Beam's own pre-combine table, which has no limit in bytes and which Dask lacks.
+    `rows_of` finds the rows in an element; anything else that it gives is passed on.
     """
 
-    def __init__(self, layout: Layout, closing: Closing | None) -> None:
-        self._layout, self._closing = layout, closing
+    def __init__(
+        self, layout: Layout, closing: Closing | None, rows_of: Callable[[Any], Iterable[Any]] = _if_rows
+    ) -> None:
+        self._layout, self._closing, self._rows_of = layout, closing, rows_of
 
     def start_bundle(self) -> None:
         self._partitions = Partitions(self._layout, MOST_BYTES_HELD)
 
     def process(self, element: Any) -> Iterator[Any]:
-        if isinstance(element, pa.Table):
-            yield from (addressed(*item, self._closing) for item in self._partitions.add(element))
+        for found in self._rows_of(element):
+            if isinstance(found, pa.Table):
+                yield from (addressed(*item, self._closing) for item in self._partitions.add(found))
+            else:
+                yield found
 
     def finish_bundle(self) -> Iterator[Any]:
         yield from (addressed(*item, self._closing) for item in self._partitions.drain())

@@ -115,6 +115,12 @@ def addressed(partition: Partition, payload: Any, closing: Closing | None) -> Wi
     )
 
 
+def if_addressed(element: Any) -> Iterator[tuple[bytes, Any]]:
+    """Picks those out of a step's mixed output. Dask does not keep tagged outputs apart."""
+    if isinstance(element, tuple):
+        yield element
+
+
 class Gather(beam.PTransform):
     """Groups `addressed` elements, once for each partition: at the input's end, or when its window closes.
 
