@@ -61,14 +61,18 @@ def _each_row(_: None) -> list[tuple[Any, ...]]:
     return _rows
 
 
-def row_rate(apply: Callable[[Any, bool], Any], bounded: bool, count: int, keys: int = 10) -> float:
+def row_rate(
+    apply: Callable[[Any, bool], Any], bounded: bool, count: int, keys: int = 10, distinct: bool = False
+) -> float:
     """Python tuples, one an element, from memory: `(key, value)`, or `(unit, key, value)` with bounding."""
     table = made_up_rows(count, keys, count // 10)
+    if distinct:
+        table = table.set_column(0, "unit", [np.arange(count)])
     _rows[:] = zip(*list(table.to_pydict().values())[0 if bounded else 1 :], strict=True)
 
     def run() -> None:
         with beam.Pipeline(runner="FnApiRunner") as pipeline:
-            apply(pipeline | beam.Create([None]) | beam.FlatMap(_each_row), bounded)
+            apply(pipeline | beam.Create([None]) | beam.FlatMap(_each_row).with_output_types(Any), bounded)
 
     return count / seconds(run)
 
@@ -130,6 +134,8 @@ def _against_peers(folder: Path) -> Iterator[list[Any]]:
     plain, bounded = (on_one_core(row_rate, pipelinedp, bounding, PEER_ROWS) for bounding in (False, True))
     rate = on_one_core(row_rate, ours, False, ROW_BY_ROW)
     yield line("Row by row, each row a unit", rate, "PipelineDP", plain, 8)
+    numbered = on_one_core(row_rate, pipelinedp, True, PEER_ROWS // 4, 10, True)
+    yield line("The same", rate, "PipelineDP, given an identifier for each row", numbered, None)
     for name, peer in (("ApproximateQuantiles", approximate_quantiles), ("Count.PerKey", only_counting)):
         yield line(
             "The same", rate, f"{name}, not private", on_one_core(row_rate, peer, False, ROW_BY_ROW), None

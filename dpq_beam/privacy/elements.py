@@ -94,7 +94,11 @@ def _plain(column: Any) -> Any:
         if column.dtype.name == "category" and column.cat.categories.dtype == object:
             return column.tolist()
         column = pa.array(column)
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    if pa.types.is_dictionary(column.type) and column.num_chunks > 1:  # Arrow cannot join all dictionaries
+        column = pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks])
+    return column.combine_chunks()
 
 
 def _columns_of_table(settings: Settings, table: Any) -> Columns:

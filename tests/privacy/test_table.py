@@ -126,3 +126,24 @@ def test_the_flights_p99_by_carrier_is_unsupported():
     assert {"AA", "DL", "UA"} <= set(result.carrier)
     assert not result.supported.any()
     assert result.value.isna().all()
+
+
+def test_chunks_whose_dictionaries_cannot_be_joined_are_read():
+    with_null = [
+        pa.array(keys).dictionary_encode(null_encoding="encode") for keys in (["0", None], ["1", "0"])
+    ]
+    narrow = [
+        pa.array(map(str, range(start, start + 100))).cast(pa.dictionary(pa.int8(), pa.string()))
+        for start in (0, 100)
+    ]
+    for chunks, counts in ((with_null, [2, 1]), (narrow, [1, 1])):
+        keys = pa.chunked_array(chunks)
+        table = pa.table({"k": keys, "v": np.ones(len(keys))})
+        result = dpq.private_quantiles_table(table, [0.5], public_partitions=["0", "1"], **ROWS)
+        assert result["noisy_count"].to_pylist() == counts
+
+
+def test_a_table_whose_rows_are_all_dropped_gives_empty_releases():
+    table = pa.table({"k": ["z", "z"], "u": ["x", "y"], "v": [1.0, 2.0]})
+    result = dpq.private_quantiles_table(table, [0.5], **{**UNITS, "public_partitions": ["a", "b"]})
+    assert result["noisy_count"].to_pylist() == [0, 0]
