@@ -1,10 +1,25 @@
+import logging
 import os
 import random
 
 import pytest
-from apache_beam.options.pipeline_options import PipelineOptions
 
 from dpq_beam.privacy import noise
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The cluster tests import packages that the others do without."""
+    return True if collection_path.name == "cluster" and "not cluster" in config.option.markexpr else None
+
+
+def pytest_unconfigure():
+    logging.disable()  # Beam logs as it stops Prism, to a stream that pytest has closed
+
+
+def options_of(flags):
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+    return PipelineOptions(flags)
 
 
 @pytest.fixture
@@ -25,7 +40,7 @@ def prism_flags():
 def batch_options(request):
     """Options for each runner of bounded input. The runner is named, so that nothing is downloaded."""
     on_prism = request.param == "prism"
-    return PipelineOptions(request.getfixturevalue("prism_flags") if on_prism else ["--runner=FnApiRunner"])
+    return options_of(request.getfixturevalue("prism_flags") if on_prism else ["--runner=FnApiRunner"])
 
 
 @pytest.fixture(params=["direct", pytest.param("prism", marks=pytest.mark.prism)])
@@ -33,4 +48,4 @@ def stream_options(request):
     """Options for each runner of a TestStream."""
     on_prism = request.param == "prism"
     flags = request.getfixturevalue("prism_flags") if on_prism else ["--runner=BundleBasedDirectRunner"]
-    return PipelineOptions([*flags, "--streaming"])
+    return options_of([*flags, "--streaming"])
