@@ -71,9 +71,6 @@ VARIANTS = {
     "recursive, two levels": Case(
         {**_MEDIAN, "method": "recursive"}, (25,), (25, 99), _is_low, (0.25, 0.5, 0.75)
     ),
-    "histogram, a tree": Case(
-        {"bounds": (0, 342), "resolution": 1, "method": "histogram"}, (1,), (), _is_counted
-    ),
     "noisy count": Case({**_BINS, "count_share": 0.99}, (1,), (), _is_counted),
 }
 

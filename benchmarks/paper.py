@@ -20,7 +20,7 @@ _BASE = {"n": 10**5, "alpha": 1e-4, "epsilon": 1.0}
 _SWEEPS: dict[str, list[Any]] = {
     "n": [10**4, 3 * 10**4, 10**5, 4 * 10**5, 10**6, 10**7],
     "alpha": [1e-5, 1e-4, 1e-3, 1e-2, 1e-1],
-    "epsilon": [0.1, 0.3, 1.0, 3.0, 10.0],
+    "epsilon": [0.1, 0.2, 0.5, 1.0, 2.0],
 }
 _MECHANISMS: dict[str, dict[str, Any]] = {
     "sketch alone (DPExpGKGumb)": {"exact_counts": False},
@@ -38,7 +38,8 @@ _REPORTED = [
 
 
 def _normal(count: int, seed: int = 0) -> Any:
-    return np.random.default_rng(seed).normal(0, 1, count)
+    # The paper's mean is 0, where cells are so fine that they would flatter our default.
+    return np.random.default_rng(seed).normal(3.3, 1, count)
 
 
 def _entries(values: Any, alpha: float) -> int:
@@ -60,9 +61,10 @@ def main() -> None:
         cases = [{**_BASE, name: setting} for setting in sweep]
         for label, mechanism in _MECHANISMS.items():
             errors.loglog(sweep, [_error(case, mechanism) for case in cases], ".-", label=label)
-        sizes.loglog(sweep, [_entries(_normal(int(case["n"])), case["alpha"]) for case in cases], ".-")
-        sizes.loglog(sweep, [case["n"] for case in cases], ".-", color="C2")
-        errors.set_ylabel("the median's mean error, in ranks")
+        for colour, scale in (("C0", 1), ("C2", 0)):  # the sketch, and then the lossless one
+            entries = [_entries(_normal(int(case["n"])), scale * case["alpha"]) for case in cases]
+            sizes.loglog(sweep, entries, ".-", color=colour)
+        errors.set_ylabel("median's error, ranks")
         sizes.set(xlabel=name, ylabel="entries")
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False

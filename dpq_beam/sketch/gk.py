@@ -28,7 +28,7 @@ class GKSketch:
     """A mergeable Greenwald-Khanna quantile sketch. **It is raw data, not a private output.**
 
     Every answer is within `alpha * count` ranks of the truth, for any input order and merge tree.
-    It keeps about `5 / alpha` to `10 / alpha` entries; `alpha=0` keeps every distinct value.
+    It keeps up to about `10 / alpha` entries; `alpha=0` keeps every distinct value.
     `None` and NaN are dropped. Integers keep every digit unless they are mixed with floats.
     """
 
