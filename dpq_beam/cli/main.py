@@ -135,6 +135,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if os.environ.get("DPQ_TRACEBACK"):
             raise
         last_line = (str(error).strip() or type(error).__name__).splitlines()[-1]
+        if "KeyboardInterrupt" in last_line:  # Beam reports Ctrl-C inside a step as that step's failure
+            sys.exit(INTERRUPTED)
         _fail(f"The job failed: {last_line} (DPQ_TRACEBACK=1 shows more.)", FAILED)
 
 

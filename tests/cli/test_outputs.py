@@ -72,6 +72,16 @@ def test_a_damaged_file_is_named_and_the_earlier_output_stays(dpq_command):
     assert sorted(os.listdir()) == ["in.parquet", "out.csv"]
 
 
+def test_ctrl_c_inside_a_step_exits_with_130_and_leaves_nothing(dpq_command, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    write_keys("a")
+    monkeypatch.setattr(Plan, "release", interrupted)
+    done = dpq_command(f"{JOB} -o out.csv")
+    assert (done.code, os.listdir()) == (130, ["in.csv"])
+
+
 def test_a_retry_shows_the_first_draw(tmp_path):
     path = str(tmp_path / "stored")
     assert atomic.create_if_absent(path, b"first") == atomic.create_if_absent(path, b"second") == b"first"
