@@ -1,6 +1,7 @@
 """A job over files or messages: what to read, and how its batches become rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
@@ -22,7 +23,7 @@ class Job:
     format: FileFormat
     timestamp: str | None
 
-    @property
+    @cached_property
     def columns(self) -> Columns:
         """The grid, and never the data, says how the values are read."""
         settings = self.intake.plan.settings

@@ -4,7 +4,6 @@ import json
 import logging
 import threading
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -18,6 +17,7 @@ from dpq_beam.io.stream.journal import Journal
 from dpq_beam.privacy import names
 from dpq_beam.privacy.plan import Plan
 from dpq_beam.privacy.rows import from_bytes, to_bytes
+from dpq_beam.privacy.times import from_nanoseconds
 from dpq_beam.transforms.releases import Outcome
 from dpq_beam.transforms.tables import result_table
 
@@ -85,9 +85,7 @@ class OutputFolder:
 
     def _name(self, number: int, key: bytes) -> str:
         if self._plan.windows:
-            start = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(
-                microseconds=self._plan.windows.span(number)[0]
-            )
+            start = from_nanoseconds(self._plan.windows.span(number)[0] * 1000, "time")
             return f"window-{start:%Y%m%dT%H%M%S}.{start.microsecond // 1000:03}Z"
         if not key:
             return f"checkpoint-{number:05}"
