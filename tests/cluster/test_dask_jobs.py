@@ -103,6 +103,7 @@ def test_both_workers_build_sketches_and_no_values_cross_the_network(command, pr
     for file in range(files):
         pq.write_table(pa.table({"ms": values}), tmp_path / "in" / f"{file}.parquet")
     probe()
+    cluster.client.run(worker_probes.prolong_sketching, tmp_path)
     before = sum(cluster.client.run(worker_probes.bytes_sent).values())
     (row,), _ = command(tmp_path / "in", "--each-row")
     sent = sum(cluster.client.run(worker_probes.bytes_sent).values()) - before

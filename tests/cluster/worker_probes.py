@@ -5,6 +5,7 @@ import json
 import logging
 import os
 import signal
+import time
 
 from dpq_beam.io import atomic, batch
 from dpq_beam.io.files import transform
@@ -44,6 +45,22 @@ def install(folder, kill_in=None, after=1):
 
     for owner, attribute, name_of in _FUNCTIONS:
         _replace(owner, attribute, wrapped(getattr(owner, attribute), name_of))
+
+
+def prolong_sketching(folder, seconds=60):
+    """Stands in for a long input: a worker sketches until a second one does, or for `seconds`.
+
+    Dask can give two tasks to one worker while another is idle, and only evens that out once a second.
+    """
+    add, deadline = Partitions.add, time.monotonic() + seconds
+
+    def prolonged(*arguments):
+        (folder / f"sketching-{os.getpid()}").touch()
+        while len(list(folder.glob("sketching-*"))) < 2 and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return add(*arguments)
+
+    _replace(Partitions, "add", prolonged)
 
 
 def crowd_shards():
