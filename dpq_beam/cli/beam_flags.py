@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import click
+from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from dpq_beam.io.errors import UsageError, did_you_mean, quoted
@@ -42,6 +43,13 @@ def part_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
 
 class _Word(str):
     """A string with an identity of its own."""
+
+
+def options_in_force(flags: Sequence[str]) -> PipelineOptions:
+    """Beam's file systems need the options too, and the commands open files before they build a pipeline."""
+    options = PipelineOptions(list(flags))
+    FileSystems.set_options(options)
+    return options
 
 
 def runner_named(flags: Sequence[str]) -> str:

@@ -14,7 +14,7 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOpt
 
 from dpq_beam.cli import plot
 from dpq_beam.cli.arguments import Flags, format_of_files, parameters_of, plan_of
-from dpq_beam.cli.beam_flags import part_words, runner_named
+from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
 from dpq_beam.cli.display import explain_gaps, show
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.cli.messages import children_silenced, tell, tell_counts
@@ -22,6 +22,7 @@ from dpq_beam.cli.progress import progress_bar
 from dpq_beam.io import atomic
 from dpq_beam.io.batch import run_batch
 from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.file_access import is_local
 from dpq_beam.io.files.plan import SPLIT_BYTES, plan_splits
 from dpq_beam.io.files.read import check_readable
 from dpq_beam.io.files.split import Split
@@ -92,7 +93,7 @@ def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[Pipel
     elif runner == "dask":
         require_extra("dask", "distributed", "The Dask runner")
         flags.append("--runner=apache_beam.runners.dask.dask_runner.DaskRunner")
-    return PipelineOptions(flags), runner not in ("", "direct", "fnapi") or (workers or 1) > 1
+    return options_in_force(flags), runner not in ("", "direct", "fnapi") or (workers or 1) > 1
 
 
 def _share_splits_on_dask(options: PipelineOptions, splits: int, *, has_units: bool) -> None:
@@ -132,10 +133,10 @@ def _store_path(options: PipelineOptions, output: str | None) -> str:
     """A place that both the workers and this process can reach."""
     folder = options.view_as(GoogleCloudOptions).temp_location
     if not folder and output:
-        folder = FileSystems.split(os.path.abspath(output) if atomic.is_local(output) else output)[0]
+        folder = FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
     folder = folder or tempfile.gettempdir()
     return FileSystems.join(
-        os.path.abspath(folder) if atomic.is_local(folder) else folder, f".dpq-{uuid.uuid4().hex}"
+        os.path.abspath(folder) if is_local(folder) else folder, f".dpq-{uuid.uuid4().hex}"
     )
 
 

@@ -15,12 +15,12 @@ from apache_beam.runners.worker import sdk_worker
 
 from dpq_beam.cli import spelling
 from dpq_beam.cli.arguments import Flags, flag, format_of_files, parameters_of, plan_of
-from dpq_beam.cli.beam_flags import part_words, runner_named
+from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
 from dpq_beam.cli.display import show
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.cli.messages import tell, tell_counts
-from dpq_beam.io.atomic import is_local
 from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.file_access import is_local
 from dpq_beam.io.job import Job
 from dpq_beam.io.results import privacy_record
 from dpq_beam.io.stream.feed import Feed
@@ -57,6 +57,7 @@ def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
 def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     paths, beam_flags = part_words(words)
     _check_flags(paths, beam_flags, flags)
+    given = options_in_force(beam_flags)
     budget = plan_of(flags, opened_at=0).budget  # first, so that wrong arguments leave no state behind
     lateness, settle = (
         spelling.length(flag(name), flags.get(name, default))
@@ -97,7 +98,7 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     _stop_on_signals(counts)
     if not os.environ.get("DPQ_TRACEBACK"):  # a failing worker prints its traceback, past all logging
         vars(sdk_worker)["print"] = lambda *_, **__: None
-    with running_prism(PipelineOptions(beam_flags)) as endpoint:
+    with running_prism(given) as endpoint:
         tell(str(plan.guarantee))
         tell(
             f"Warning: Prism's job port ({endpoint.rpartition(':')[2]}) is open on every network interface, "

@@ -9,10 +9,7 @@ from apache_beam.io.filesystem import CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from dpq_beam.io.errors import UsageError, printable
-
-
-def is_local(path: str) -> bool:
-    return not FileSystems.get_scheme(path)
+from dpq_beam.io.file_access import REMOTE_ADVICE, as_os_errors, cause_of, is_local
 
 
 def check_writable(path: str) -> None:
@@ -22,17 +19,16 @@ def check_writable(path: str) -> None:
             raise OSError("it is not a plain file")
         if is_local(path) and len(os.fsencode(os.path.basename(path))) > 255:
             raise OSError("its name is too long")
-        with _staged(path, b"?"):
+        with as_os_errors(path), _staged(path, b"?"):
             pass
     except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or str(error)
-        raise UsageError(
-            f"Cannot write {printable(path)}: {printable(reason)}. Make its folder, or choose another place."
-        ) from None
+        reason = printable(cause_of(error)).rstrip(".")
+        advice = "Make its folder, or choose another place." if is_local(path) else REMOTE_ADVICE
+        raise UsageError(f"Cannot write {printable(path)}: {reason}. {advice}") from None
 
 
 def replace(path: str, data: bytes) -> None:
-    with _staged(path, data) as staged:
+    with as_os_errors(path), _staged(path, data) as staged:
         if is_local(path):
             os.replace(staged, os.path.realpath(path))
         else:
@@ -41,7 +37,7 @@ def replace(path: str, data: bytes) -> None:
 
 def create_if_absent(path: str, data: bytes) -> bytes:
     """Stores `data` unless something is there already, and gives whichever is stored."""
-    with _staged(path, data) as staged:
+    with as_os_errors(path), _staged(path, data) as staged:
         linked = False
         if is_local(path):
             with contextlib.suppress(OSError):  # it exists, or the file system has no links
@@ -53,12 +49,12 @@ def create_if_absent(path: str, data: bytes) -> bytes:
 
 
 def read(path: str) -> bytes:
-    with FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
+    with as_os_errors(path), FileSystems.open(path, compression_type=CompressionTypes.UNCOMPRESSED) as file:
         return file.read()
 
 
 def remove(path: str) -> None:
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(OSError), as_os_errors(path):
         if FileSystems.exists(path):
             FileSystems.delete([path])
 

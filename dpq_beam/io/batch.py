@@ -13,6 +13,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import DataError, UsageError
+from dpq_beam.io.file_access import FileAccess
 from dpq_beam.io.files.read import read_split
 from dpq_beam.io.files.split import Split
 from dpq_beam.io.job import Job
@@ -42,15 +43,16 @@ def run_batch(
     each stretch of bytes that they read.
     """
     pipeline = beam.Pipeline(options=options)
+    access = FileAccess(pipeline)
     try:
         with pipeline:
             _ = (
                 pipeline
                 | "Splits" >> beam.Create(splits).with_output_types(Any)
-                | Releases(job.intake, read=lambda split: _read(split, job, progress))
+                | Releases(job.intake, read=lambda split: _read(split, job, access, progress))
                 | beam.FlatMap(_if_shown).with_output_types(tuple[int, Any])
                 | "Gather" >> beam.GroupByKey()
-                | "Store" >> beam.Map(_store, job.intake.plan, store, keep_unsupported)
+                | "Store" >> beam.Map(_store, job.intake.plan, access, store, keep_unsupported)
             )
     except Exception as error:
         if carried := _CARRIED.search(str(error)):
@@ -71,7 +73,8 @@ def run_batch(
     return table.replace_schema_metadata(), Tally(json.loads(table.schema.metadata[b"tally"]))
 
 
-def _read(split: Split, job: Job, progress: str | None) -> Iterator[Any]:
+def _read(split: Split, job: Job, access: FileAccess, progress: str | None) -> Iterator[Any]:
+    access.set_up()
     tally, windows = Tally(), job.intake.plan.windows
     try:
         for item in read_split(split):
@@ -97,7 +100,10 @@ def _if_shown(element: Any) -> Iterator[tuple[int, Any]]:
         yield 0, element
 
 
-def _store(gathered: tuple[int, Iterable[Any]], plan: Plan, store: str, keep_unsupported: bool) -> None:
+def _store(
+    gathered: tuple[int, Iterable[Any]], plan: Plan, access: FileAccess, store: str, keep_unsupported: bool
+) -> None:
+    access.set_up()
     tally, outcomes = Tally(), []
     for element in gathered[1]:
         if isinstance(element, Tally):

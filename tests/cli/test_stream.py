@@ -15,6 +15,7 @@ from datetime import datetime
 import pytest
 
 from dpq_beam.cli.arguments import plan_of
+from tests.io import mounted
 from tests.io.stream.command import Stream, one_release_each, start_of, wait_until
 from tests.io.stream.crashing import POINTS
 from tests.io.stream.files import START, append, put, table, users, visits
@@ -286,3 +287,11 @@ def test_a_release_that_a_closed_pipe_refused_is_shown_by_the_next_run(stream, m
     run.process.stdout.close()
     assert run.ended() == 1 and "output was closed" in run.messages
     assert by_minute(stream.catch_up(BY_MINUTE).rows) == {0: 2}
+
+
+def test_the_output_can_be_on_a_remote_file_system(stream, tmp_path, monkeypatch):
+    mounted.import_in_child_processes(tmp_path, monkeypatch)
+    put(stream.inbox, "a.csv", table([(START, 7), (START + 1, 7), (START + 60, 7)], "time,ms"))
+    stream.catch_up(f"{BY_MINUTE} --output mounted://releases {mounted.flag(tmp_path)}")
+    (release,) = (tmp_path / "releases").glob("window-*")
+    assert by_minute(csv.DictReader(release.read_text().splitlines())) == {0: 2}

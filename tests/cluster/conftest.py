@@ -30,11 +30,12 @@ def dask_pipeline(cluster):
     """Makes a pipeline as a user would, and closes the client that Beam leaves open."""
 
     @contextlib.contextmanager
-    def make():
+    def make(*more_flags):
         flags = [
             "--runner=apache_beam.runners.dask.dask_runner.DaskRunner",
             f"--dask_client_address={cluster.address}",
             "--dask_partition_size=1",
+            *more_flags,
         ]
         pipeline = beam.Pipeline(options=PipelineOptions(flags))
         try:

@@ -19,6 +19,7 @@ import dpq_beam as dpq
 from dpq_beam.cli.main import main
 from dpq_beam.io import atomic
 from tests.cluster import worker_probes
+from tests.io import mounted
 
 pytestmark = pytest.mark.cluster
 
@@ -179,6 +180,31 @@ def test_a_users_own_pipeline(visits, dask_pipeline, probe, cluster, tmp_path, k
         logs = (tmp_path / "log").read_text()
         read = re.findall(r"not private: ([\d,]+) rows read", logs)
         assert sum(int(count.replace(",", "")) for count in read) == 10_802
+
+
+@pytest.fixture
+def remote_flag(cluster, tmp_path):
+    """Of a file system that the workers know, but have no options for."""
+    cluster.client.run(worker_probes.forget_file_options)
+    cluster.client.run(mounted.flag, tmp_path)  # which imports it there
+    return mounted.flag(tmp_path)
+
+
+def test_the_command_hands_the_workers_the_file_systems_options(command, visits, remote_flag):
+    rows, _ = command("mounted://visits", *BY_UNIT, "--temp_location=mounted://stored", remote_flag)
+    assert_bounded(releases_in(rows))
+
+
+def test_so_does_read_files(visits, dask_pipeline, remote_flag, tmp_path):
+    with dask_pipeline(remote_flag) as pipeline:
+        _ = (
+            pipeline
+            | dpq.ReadFiles("mounted://visits", numbers=["ms"])
+            | beam.Map(lambda batch: (0, batch.num_rows))
+            | beam.GroupByKey()
+            | beam.MapTuple(lambda _, counts: (tmp_path / "rows").write_text(str(sum(counts))))
+        )
+    assert (tmp_path / "rows").read_text() == "10802"
 
 
 def test_dasks_flags_alone_do_not_run_the_job_here(visits, cluster):

@@ -7,6 +7,8 @@ import os
 import signal
 import time
 
+from apache_beam.io.filesystems import FileSystems
+
 from dpq_beam.io import atomic, batch
 from dpq_beam.io.files import transform
 from dpq_beam.privacy.partitions import Partitions
@@ -66,6 +68,10 @@ def prolong_sketching(folder, seconds=60):
 def crowd_shards():
     """A shard of more than one unit hands its rows on, as one of some 10⁵ units otherwise would."""
     _replace(bounding._TrimShard, "_is_crowded", lambda _, rows: len(rows["unit"].unique()) > 1)
+
+
+def forget_file_options():
+    FileSystems.set_options(None)
 
 
 def keep_log(folder):

@@ -19,6 +19,7 @@ from apache_beam.io.filesystem import BeamIOError, CompressionTypes
 from apache_beam.io.filesystems import FileSystems
 
 from dpq_beam.io.errors import DataError, UsageError, did_you_mean, printable, quoted
+from dpq_beam.io.file_access import REMOTE_ADVICE, as_os_errors, cause_of, is_local
 from dpq_beam.io.files.limits import MAX_ZIP_MEMBERS
 
 Pattern = str | os.PathLike[str]
@@ -99,10 +100,16 @@ class Source:
             raise UsageError(f"{self.label}: it cannot be opened ({error.strerror}).") from None
         except MemoryError:
             raise
-        except _DAMAGE as error:
-            raise DataError(
-                f"{self.label}: the file is damaged or cut short ({printable(str(error).strip(), 160)}). "
-                "Copy or export it again."
+        except Exception as error:
+            if isinstance(error, _DAMAGE) and not isinstance(error, BeamIOError):
+                raise DataError(
+                    f"{self.label}: the file is damaged or cut short ({printable(str(error).strip(), 160)}). "
+                    "Copy or export it again."
+                ) from None
+            if is_local(self.path):
+                raise
+            raise UsageError(
+                f"{self.label}: it cannot be read ({printable(cause_of(error))}). {REMOTE_ADVICE}"
             ) from None
 
 
@@ -117,7 +124,7 @@ def find_sources(patterns: Pattern | Sequence[Pattern]) -> list[Source]:
         raise UsageError("Name at least one file to read.")
     files: dict[object, Source] = {}
     for pattern in [os.fspath(each) for each in given]:
-        found = list(_remote_files(pattern) if FileSystems.get_scheme(pattern) else _local_files(pattern))
+        found = list(_local_files(pattern) if is_local(pattern) else _remote_files(pattern))
         if not found:
             raise _nothing_matches(pattern)
         for identity, source in found:
@@ -175,10 +182,11 @@ def _remote_files(pattern: str) -> Iterator[tuple[object, Source]]:
     folder = pattern.rstrip("/") + "/"
     for attempt in (pattern, folder + "**"):
         try:
-            listed = FileSystems.match([attempt])[0].metadata_list
-        except (BeamIOError, ValueError) as error:
+            with as_os_errors(attempt):
+                listed = FileSystems.match([attempt])[0].metadata_list
+        except OSError as error:
             raise UsageError(
-                f"{printable(pattern)}: it cannot be listed ({printable(str(error))})."
+                f"{printable(pattern)}: it cannot be listed ({printable(str(error))}). {REMOTE_ADVICE}"
             ) from None
         fixed = len(_fixed_folder(attempt))
         files = [

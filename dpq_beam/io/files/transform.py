@@ -8,6 +8,7 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.metrics import Metrics
 
+from dpq_beam.io.file_access import FileAccess
 from dpq_beam.io.files.columns import Columns
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.plan import SPLIT_BYTES, plan_splits
@@ -67,7 +68,7 @@ class ReadFiles(beam.PTransform):
         return (
             begin
             | SpreadSplits(splits)  # -> Split
-            | "Read" >> beam.ParDo(_ReadSplit()).with_output_types(pa.RecordBatch)
+            | "Read" >> beam.ParDo(_ReadSplit(FileAccess(begin.pipeline))).with_output_types(pa.RecordBatch)
         )
 
 
@@ -95,6 +96,12 @@ def _ungrouped(group: tuple[int, Iterable[Split]]) -> Iterable[Split]:
 
 
 class _ReadSplit(beam.DoFn):
+    def __init__(self, access: FileAccess) -> None:
+        self._access = access
+
+    def setup(self) -> None:
+        self._access.set_up()
+
     def process(self, split: Split) -> Iterator[pa.RecordBatch]:
         tally = Tally()
         for item in read_split(split):

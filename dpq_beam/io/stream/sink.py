@@ -12,6 +12,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.file_access import is_local
 from dpq_beam.io.results import render
 from dpq_beam.io.stream.journal import Journal
 from dpq_beam.privacy import names
@@ -62,7 +63,7 @@ class OutputFolder:
         self._path, self._kind, self._plan, self._record = path, kind, plan, record
         record_path = FileSystems.join(path, _RECORD)
         try:
-            if atomic.is_local(path) and not FileSystems.exists(path):
+            if is_local(path) and not FileSystems.exists(path):
                 FileSystems.mkdirs(path)
         except OSError:
             pass  # the check below says why

@@ -6,16 +6,16 @@ import os
 import pickle
 import random
 import zipfile
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from apache_beam.io.filesystem import FileMetadata
-from apache_beam.io.localfilesystem import LocalFileSystem
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import PipelineOptions
 
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files.read import read_split
+from tests.io import mounted
 
 CONTENT = b"k,v\n" + b"".join(b"a,%d\n" % i for i in range(500))
 ROWS = [(i, "a") for i in range(500)]
@@ -108,35 +108,9 @@ def test_a_hidden_file_is_read_if_it_is_named(read, folder):
     assert read(folder / "_SUCCESS").rows == [(1, "_SUCCESS")]
 
 
-class MountedFileSystem(LocalFileSystem):
-    """Local files under a scheme, and so by the route that remote ones take."""
-
-    @classmethod
-    def scheme(cls):
-        return "mounted"
-
-    def _url_dirname(self, url):
-        return os.path.dirname(url)
-
-    def exists(self, path):
-        return os.path.isfile(path.removeprefix("mounted://"))
-
-    def metadata(self, path):
-        return FileMetadata(path, os.path.getsize(path.removeprefix("mounted://")))
-
-    def has_dirs(self):
-        return False
-
-    def _list(self, prefix):
-        files = Path(os.path.dirname(prefix.removeprefix("mounted://"))).rglob("*")
-        return [self.metadata(f"mounted://{file}") for file in files if file.is_file()]
-
-    def open(self, path, *args, **options):
-        return super().open(path.removeprefix("mounted://"), *args, **options)
-
-
-def test_any_beam_file_system_will_do(read, folder):
-    root = f"mounted://{folder.rename(folder.parent / 'bucket')}"
+def test_any_beam_file_system_will_do(read, folder, monkeypatch):
+    monkeypatch.setattr(FileSystems, "_pipeline_options", PipelineOptions([mounted.flag(folder.parent)]))
+    root = f"mounted://{folder.rename(folder.parent / 'bucket').name}"
     assert read([root, f"{root}/*.csv", f"{root}/a.csv"], split_bytes=4).rows == [
         (1, "a.csv"),
         (1, "in/b.csv"),
