@@ -10,6 +10,11 @@ from apache_beam.utils.windowed_value import WindowedValue
 from dpq_beam.privacy.tally import Tally
 
 
+def count_in_metrics(tally: Tally) -> None:
+    for name, count in tally.items():
+        Metrics.counter("dpq_beam.not_private", name).inc(count)
+
+
 def settle(tally: Tally, *, carry: bool) -> Iterator[WindowedValue]:
     """Reports a tally as metrics and a log line or, with `carry`, passes it on as an element."""
     if not any(tally.values()):
@@ -17,6 +22,5 @@ def settle(tally: Tally, *, carry: bool) -> Iterator[WindowedValue]:
     if carry:
         yield GlobalWindows.windowed_value(tally)
         return
-    for name, count in tally.items():
-        Metrics.counter("dpq_beam.not_private", name).inc(count)
+    count_in_metrics(tally)
     logging.getLogger("dpq_beam").info(tally.summary(), extra={"tally": tally})

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import apache_beam as beam
 import pyarrow as pa
-from apache_beam.metrics import Metrics
 
 from dpq_beam.io.file_access import FileAccess
 from dpq_beam.io.files.columns import Columns
@@ -16,8 +15,7 @@ from dpq_beam.io.files.read import read_split
 from dpq_beam.io.files.sources import Pattern
 from dpq_beam.io.files.split import Split
 from dpq_beam.privacy.tally import Tally
-
-METRICS_NAMESPACE = "dpq_beam.files (not private)"
+from dpq_beam.transforms.tallies import count_in_metrics
 
 _LOG = logging.getLogger(__name__)
 
@@ -109,8 +107,7 @@ class _ReadSplit(beam.DoFn):
                 tally.update(item)
             else:
                 yield item
-        for name, count in tally.items():
-            Metrics.counter(METRICS_NAMESPACE, name).inc(count)
+        count_in_metrics(tally)
         lost = {name: n for name, n in tally.items() if n and name.startswith(("malformed", "unreadable:"))}
         if lost:
             _LOG.warning("%s: skipped, not private: %s", split.source.label, lost)

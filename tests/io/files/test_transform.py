@@ -14,6 +14,7 @@ def test_it_reads_batches_and_reports_what_it_skipped(tmp_path, caplog):
     rows = batches | beam.FlatMap(lambda batch: [(row["k"], row["v"]) for row in batch.to_pylist()])
     assert_that(rows, equal_to([("a", 1), ("b", None), ("c", 3), ("4", 4)]))
     counters = pipeline.run().metrics().query()["counters"]
+    assert {counter.key.metric.namespace for counter in counters} == {"dpq_beam.not_private"}
     counts = {counter.key.metric.name: counter.committed for counter in counters}
     assert (counts["readable:v"], counts["unreadable:v"], counts["malformed_rows"]) == (3, 1, 1)
     assert "not private" in caplog.text
