@@ -156,14 +156,25 @@ def dask_cluster(workers: int = 2) -> Iterator[DaskCluster]:
 
 
 class KafkaBroker:
-    """One KRaft node at `servers`. At `sasl_servers` it asks for a name and a password (SASL/PLAIN)."""
+    """One KRaft node at `servers`.
+
+    At `sasl_servers` it asks for a name and a password (SASL/PLAIN), over TLS
+    with the self-signed `certificate`.
+    """
 
     def __init__(self, processes: _Processes, jars: Path, passwords: Mapping[str, str]) -> None:
         self._processes = processes
         self._port, sasl_port, controller_port = _free_ports(3)
         self.servers, self.sasl_servers = f"{_HOST}:{self._port}", f"{_HOST}:{sasl_port}"
-        listeners = f"PLAINTEXT://{self.servers},SASL_PLAINTEXT://{self.sasl_servers}"
+        listeners = f"PLAINTEXT://{self.servers},SASL_SSL://{self.sasl_servers}"
         users = "".join(f' user_{name}="{password}"' for name, password in passwords.items())
+        keys, keys_password = processes.folder / "keys.p12", uuid.uuid4().hex
+        self.certificate = processes.folder / "certificate.pem"
+        keytool = "keytool", "-keystore", str(keys), "-storepass", keys_password
+        self._prepare(
+            *keytool, "-genkeypair", "-keyalg", "RSA", "-dname", "CN=dpq", "-ext", f"SAN=IP:{_HOST}"
+        )
+        self._prepare(*keytool, "-exportcert", "-rfc", "-file", str(self.certificate))
         settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
@@ -171,10 +182,12 @@ class KafkaBroker:
             "controller.listener.names": "CONTROLLER",
             "listeners": f"{listeners},CONTROLLER://{_HOST}:{controller_port}",
             "advertised.listeners": listeners,
-            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_PLAINTEXT:SASL_PLAINTEXT,"
-            "CONTROLLER:PLAINTEXT",
+            "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL,CONTROLLER:PLAINTEXT",
+            "ssl.keystore.type": "PKCS12",
+            "ssl.keystore.location": keys,
+            "ssl.keystore.password": keys_password,
             "sasl.enabled.mechanisms": "PLAIN",
-            "listener.name.sasl_plaintext.plain.sasl.jaas.config": "org.apache.kafka.common.security.plain."
+            "listener.name.sasl_ssl.plain.sasl.jaas.config": "org.apache.kafka.common.security.plain."
             f"PlainLoginModule required{users};",
             "log.dirs": processes.folder / "data",
             "auto.create.topics.enable": "false",
@@ -188,19 +201,20 @@ class KafkaBroker:
         self._settings.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
         self._java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", str(jars / "*")]
         name = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        formatting = processes.start(
-            [
-                *self._java,
-                "kafka.tools.StorageTool",
-                "format",
-                f"--cluster-id={name}",
-                "-c",
-                str(self._settings),
-            ]
+        self._prepare(
+            *self._java,
+            "kafka.tools.StorageTool",
+            "format",
+            f"--cluster-id={name}",
+            "-c",
+            str(self._settings),
         )
-        if formatting.wait(_START_SECONDS):
-            raise ServiceError(f"Kafka, which needs Java 17 or later, said:\n{processes.log(formatting)}")
         self.start()
+
+    def _prepare(self, *command: str) -> None:
+        process = self._processes.start(command)
+        if process.wait(_START_SECONDS):
+            raise ServiceError(f"Kafka, which needs Java 17 or later, said:\n{self._processes.log(process)}")
 
     @property
     def pid(self) -> int:
@@ -261,7 +275,10 @@ def kafka_broker(passwords: Mapping[str, str] | None = None) -> Iterator[KafkaBr
     jars = Path(os.environ.get("DPQ_KAFKA", "")).resolve()
     if not any(jars.glob("kafka_*.jar")):
         raise ServiceError(f"DPQ_KAFKA must name a folder of the Kafka broker's jars. {_ADVICE}")
-    if not shutil.which("java"):
-        raise ServiceError("The Kafka broker needs Java 17 or later, and `java` is not on the PATH.")
+    for program in ("java", "keytool"):
+        if not shutil.which(program):
+            raise ServiceError(
+                f"The Kafka broker needs Java 17 or later, and `{program}` is not on the PATH."
+            )
     with _processes() as processes:
         yield KafkaBroker(processes, jars, passwords or {})

@@ -202,16 +202,17 @@ def test_a_topic_of_senders_times_is_refused(broker, stream):
     assert "LogAppendTime" in stream.told and not stream.releases()
 
 
-def test_a_password_is_used_and_kept_nowhere(broker, stream, password, tmp_path_factory):
+def test_a_password_is_used_over_tls_and_kept_nowhere(broker, stream, password, tmp_path_factory):
     settings = tmp_path_factory.mktemp("secrets") / "client.properties"
     settings.write_text(
         f"# The reader\nsasl.mechanism=PLAIN\nsasl.username=reader\nsasl.password={password}\n"
+        f"ssl.ca.location={broker.certificate}\n"
     )
     traffic = Traffic(broker, 6)
     send_round(traffic, scattered)
     run = stream.start(
         *(traffic, EACH_ROW, "--kafka-servers", broker.sasl_servers, "--kafka-config-file", settings),
-        *("--kafka-config=security.protocol=SASL_PLAINTEXT", f"--kafka-config=ssl.key.password={password}"),
+        *("--kafka-config=security.protocol=SASL_SSL", f"--kafka-config=ssl.key.password={password}"),
         *("--output=releases", "--stop-when-idle=4s"),
     )
     assert run.wait(PATIENCE_SECONDS) == 0, stream.told

@@ -147,17 +147,24 @@ def test_senders_times_are_refused_for_windows_only(broker):
     assert reader.topic.tally["bytes_read"] > 0
 
 
-def test_a_wrong_password_is_explained_and_not_shown(broker, monkeypatch, caplog, capfd):
+@pytest.mark.parametrize(
+    ("trusted", "message"), [(True, "Authentication failed"), (False, "certificate verify failed")]
+)
+def test_a_wrong_password_or_certificate_is_explained_with_no_secret(
+    broker, monkeypatch, caplog, capfd, trusted, message
+):
     monkeypatch.setattr(kafka, "_START_SECONDS", 6)
     settings = {
         "bootstrap.servers": broker.sasl_servers,
-        "security.protocol": "SASL_PLAINTEXT",
+        "security.protocol": "SASL_SSL",
         "sasl.mechanism": "PLAIN",
         "sasl.username": "reader",
         "sasl.password": "not-the-password",
         "debug": "all",
     }
-    with pytest.raises(UsageError, match="Authentication failed") as refusal:
+    if trusted:
+        settings["ssl.ca.location"] = str(broker.certificate)
+    with pytest.raises(UsageError, match=message) as refusal:
         Reader(broker, Traffic(broker, 1), settings=settings)
     assert "not-the-password" not in "".join([str(refusal.value), caplog.text, *capfd.readouterr()])
 
