@@ -39,7 +39,9 @@ def test_equal_names_have_one_fixed_encoding_and_one_released_spelling(encoded, 
     assert repr(names.decode(encoded)) == repr(spellings[0])
 
 
-@pytest.mark.parametrize("name", [None, math.nan, pd.NA, pd.NaT, np.datetime64("NaT"), ("a", None)], ids=repr)
+@pytest.mark.parametrize(
+    "name", [None, math.nan, pd.NA, pd.NaT, np.datetime64("NaT", "s"), ("a", None)], ids=repr
+)
 def test_a_missing_name_has_no_encoding(name):
     assert names.encode(name) is None
 
