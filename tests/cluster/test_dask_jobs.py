@@ -145,14 +145,22 @@ def test_a_killed_worker_changes_nothing(command, visits, probe, cluster, tmp_pa
     assert len(stored) == 1 + (stage == "store") and len(set(stored)) == 1
 
 
+def test_a_job_goes_on_when_dask_forgets_its_queue(command, visits, cluster):
+    cluster.client.run_on_scheduler(worker_probes.stall_queue)
+    rows, _ = command(visits, *BY_UNIT)
+    assert_bounded(releases_in(rows))
+
+
 def write_once(gathered, path):
     releases = [(key, release.values[0], release.noisy_count) for key, release in gathered[1]]
     atomic.create_if_absent(path, json.dumps(releases).encode())
 
 
-@pytest.mark.parametrize("kill_in", [None, "release"])
-def test_a_users_own_pipeline(visits, dask_pipeline, probe, cluster, tmp_path, kill_in):
+@pytest.mark.parametrize(("kill_in", "stalls"), [(None, False), ("release", False), (None, True)])
+def test_a_users_own_pipeline(visits, dask_pipeline, probe, cluster, tmp_path, kill_in, stalls):
     probe(kill_in=kill_in, after=2)
+    if stalls:
+        cluster.client.run_on_scheduler(worker_probes.stall_queue)
     cluster.client.run(worker_probes.keep_log, tmp_path)
     with dask_pipeline() as pipeline:
         _ = (

@@ -100,3 +100,13 @@ def calls_of(folder, wanted):
 
 def bytes_sent(dask_worker):
     return dask_worker.transfer_outgoing_bytes_total
+
+
+def stall_queue(dask_scheduler):
+    """Leaves the next graph's first tasks queued beside idle workers, as losing a worker sometimes does."""
+
+    def find_no_worker():
+        dask_scheduler.loop.add_callback(vars(dask_scheduler).pop, name, None)
+
+    name = "decide_worker_rootish_queuing_enabled"
+    setattr(dask_scheduler, name, find_no_worker)
