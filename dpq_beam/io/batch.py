@@ -21,7 +21,6 @@ from dpq_beam.privacy.plan import Plan
 from dpq_beam.privacy.rows import from_bytes, to_bytes
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.dask_limits import is_dask
-from dpq_beam.transforms.dask_stalls import prevent_dask_stalls
 from dpq_beam.transforms.releases import Releases
 from dpq_beam.transforms.tables import result_table
 
@@ -44,7 +43,6 @@ def run_batch(
     each stretch of bytes that they read.
     """
     pipeline = beam.Pipeline(options=options)
-    prevent_dask_stalls(pipeline)
     access = FileAccess(pipeline)
     try:
         with pipeline:

@@ -17,7 +17,6 @@ from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.windows import RegularWindows
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.dask_limits import check_dask_graph
-from dpq_beam.transforms.dask_stalls import prevent_dask_stalls
 from dpq_beam.transforms.ingest import Ingest
 from dpq_beam.transforms.releases import Releases
 from dpq_beam.transforms.results import OurTransform, published, without_window
@@ -49,7 +48,6 @@ class _PrivateQuantiles(OurTransform):
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         check_dask_graph(elements)
-        prevent_dask_stalls(elements.pipeline)
         settings, streaming = self._settings, not elements.is_bounded
         self._windows = windows = windows_of(elements.windowing)
         if streaming and windows is None:

@@ -13,6 +13,7 @@ from dpq_beam.privacy.release import Release
 from dpq_beam.privacy.rows import Intake
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.bounding import bound_contributions
+from dpq_beam.transforms.dask_stalls import prevent_dask_stalls
 from dpq_beam.transforms.sketching import BuildAccumulators, SketchCombineFn
 from dpq_beam.transforms.windowing import Closing, Gather, addressed, if_addressed, partition_of
 
@@ -46,6 +47,7 @@ class Releases(beam.PTransform):
         self._openings = [] if openings is None else [openings]
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
+        prevent_dask_stalls(rows.pipeline)
         plan, closing = self._intake.plan, self._closing
         layout, read = plan.settings.layout, self._read
         if plan.settings.unit:
