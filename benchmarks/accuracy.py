@@ -15,9 +15,9 @@ from pyarrow import csv
 from pydp.algorithms.quantile_tree import QuantileTree
 
 from benchmarks.measuring import print_table
-from dpq_beam.privacy.accumulator import Accumulator
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.summaries.accumulator import Accumulator
 from pipelines.nycflights import flights_file
 
 Values = NDArray[np.float64]

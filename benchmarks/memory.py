@@ -22,8 +22,8 @@ from benchmarks.measuring import (
     verdict,
     write_rows,
 )
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.transforms.sketching import BuildAccumulators
 
 

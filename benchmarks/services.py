@@ -131,7 +131,7 @@ class DaskCluster:
 
     def _start_workers(self) -> None:
         # With no nanny a worker is one process, and stays dead. Importing early keeps that out of timings.
-        flags = "--no-nanny", "--nthreads=1", "--memory-limit=0", "--preload=dpq_beam.io.batch"
+        flags = "--no-nanny", "--nthreads=1", "--memory-limit=0", "--preload=dpq_beam.jobs.batch"
         for _ in range(self._size - len(self.worker_pids)):
             self._workers.append(self._start("dask_worker", self.address, *flags))
 

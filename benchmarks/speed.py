@@ -27,11 +27,11 @@ from benchmarks.measuring import (
     verdict,
     write_rows,
 )
-from dpq_beam.cli import quantiles as _imported_before_timing  # noqa: F401
+from dpq_beam.cli import quantiles_command as _imported_before_timing  # noqa: F401
 from dpq_beam.cli.main import main as dpq_command
-from dpq_beam.privacy.accumulator import Accumulator
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.summaries.accumulator import Accumulator
 
 QUANTILES = [0.5, 0.9, 0.99]
 ROW_BY_ROW, PEER_ROWS, PARQUET_ROWS = 4 * 10**6, 10**6, 10**7

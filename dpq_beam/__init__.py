@@ -8,16 +8,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from dpq_beam.frames.arrays import private_quantiles
+    from dpq_beam.frames.tables import private_quantiles_table
     from dpq_beam.io.files.format import FileFormat
-    from dpq_beam.io.files.transform import ReadFiles
-    from dpq_beam.privacy.in_memory import private_quantiles
-    from dpq_beam.privacy.normal import private_normal_quantiles
+    from dpq_beam.privacy.job.normal import private_normal_quantiles
     from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW
     from dpq_beam.privacy.release import Estimate, Guarantee, Release
     from dpq_beam.sketch.gk import GKSketch
     from dpq_beam.transforms.continual import ContinualQuantiles
     from dpq_beam.transforms.quantiles import PrivateQuantiles
-    from dpq_beam.transforms.tables import private_quantiles_table
+    from dpq_beam.transforms.read_files import ReadFiles
     from dpq_beam.transforms.to_rows import ToRows
 
 __version__ = "0.1.0"
@@ -42,15 +42,15 @@ __all__ = [
 
 _MODULES = {
     "io.files.format": ["FileFormat"],
-    "io.files.transform": ["ReadFiles"],
-    "privacy.in_memory": ["private_quantiles"],
-    "privacy.normal": ["private_normal_quantiles"],
+    "transforms.read_files": ["ReadFiles"],
+    "frames.arrays": ["private_quantiles"],
+    "privacy.job.normal": ["private_normal_quantiles"],
     "privacy.options": ["ALL_WINDOWS", "EACH_ROW", "EACH_WINDOW"],
     "privacy.release": ["Estimate", "Guarantee", "Release"],
     "sketch.gk": ["GKSketch"],
     "transforms.continual": ["ContinualQuantiles"],
     "transforms.quantiles": ["PrivateQuantiles"],
-    "transforms.tables": ["private_quantiles_table"],
+    "frames.tables": ["private_quantiles_table"],
     "transforms.to_rows": ["ToRows"],
 }
 

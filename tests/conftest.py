@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from dpq_beam.privacy import noise
+from dpq_beam.privacy.sampling import noise
 
 
 def pytest_ignore_collect(collection_path, config):

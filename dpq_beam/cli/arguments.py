@@ -11,11 +11,11 @@ from dpq_beam.cli import spelling
 from dpq_beam.io.errors import UsageError, printable, quoted
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.text_rule import tidy
+from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.domain.windows import CalendarWindows, RegularWindows, Windows
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW, Options
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.schedule import Schedule
-from dpq_beam.privacy.settings import Settings
-from dpq_beam.privacy.windows import CalendarWindows, RegularWindows, Windows
 
 Flags = Mapping[str, Any]
 

@@ -14,9 +14,9 @@ from rich.text import Text
 from dpq_beam.cli.arguments import in_flags
 from dpq_beam.cli.messages import tell
 from dpq_beam.io.errors import printable
-from dpq_beam.io.results import plain_rows, render
-from dpq_beam.privacy.advice import advice, values_needed
-from dpq_beam.privacy.plan import Plan
+from dpq_beam.io.writers import plain_rows, render
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.report.advice import advice, values_needed
 
 _MOST_ADVICE = 3
 # Nobody reads more on a screen, and laying them out is slow.

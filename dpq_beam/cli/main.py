@@ -55,7 +55,7 @@ def quantiles(words: Sequence[str], **flags: Any) -> None:
           --timestamp time --window 1h
     """
     own_messages_only()  # first, since Beam logs as it is imported
-    from dpq_beam.cli.quantiles import release_files
+    from dpq_beam.cli.quantiles_command import release_files
 
     release_files(words, _given(flags))
 
@@ -77,7 +77,7 @@ def stream(words: Sequence[str], **flags: Any) -> None:
           --each-row --epsilon 1 --delta 1e-6 --timestamp time --window 1m --allowed-lateness 10s
     """
     logged = own_messages_only()
-    from dpq_beam.cli.stream import release_stream
+    from dpq_beam.cli.stream_command import release_stream
 
     release_stream(words, _given(flags), logged)
 
@@ -97,7 +97,7 @@ def plan(words: Sequence[str], **flags: Any) -> None:
           --max-partitions-contributed 1 --max-contributions-per-partition 20
     """
     from dpq_beam.cli.arguments import in_flags, plan_of
-    from dpq_beam.privacy.explain import explain
+    from dpq_beam.report.explain import explain
 
     own_messages_only()
     if any(word.startswith("-") for word in words):

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.io.errors import UsageError, printable, quoted
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.transforms.tables import key_columns
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.report.result_table import key_columns
 
 _FORMATS = ("png", "svg", "pdf")
 _MOST_KEYS, _MOST_PANELS, _MOST_NAMED, _MOST_IN_LEGEND = 40, 8, 12, 7

@@ -8,7 +8,7 @@ from apache_beam.io.filesystem import BeamIOError
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import DirectOptions
 
-from dpq_beam.transforms.dask_limits import is_dask
+from dpq_beam.runners.dask_limits import is_dask
 
 REMOTE_ADVICE = (
     "Check the path, the credentials and the connection, and that Beam's extra for that file system, such as "

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dpq_beam.sketch.arguments import exact_alpha, exact_quantile
 from dpq_beam.sketch.encoding import Envelope, read_summary, summary_bytes
+from dpq_beam.sketch.exact import exact_alpha, exact_quantile
 from dpq_beam.sketch.summary import Pile, Summary
 
 # The body is alpha as a float64, then one summary.

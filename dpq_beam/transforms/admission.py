@@ -10,11 +10,13 @@ import apache_beam as beam
 from apache_beam.coders import BytesCoder, TupleCoder, VarIntCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 
-from dpq_beam.privacy import names, noise
-from dpq_beam.privacy.allowances import Allowances
-from dpq_beam.privacy.rows import Intake, Rows, array_of, from_bytes, split, to_bytes
+from dpq_beam.privacy.bounding.allowances import Allowances
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.rows import Rows, array_of, from_bytes, split, to_bytes
+from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.sampling import noise
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.transforms.tallies import settle
+from dpq_beam.runners.metrics import settle
 
 _SHARDS = 64
 _UNNUMBERED = -1

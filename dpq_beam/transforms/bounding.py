@@ -7,10 +7,9 @@ import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 
-from dpq_beam.privacy import names
-from dpq_beam.privacy.bounding import spread, trim
-from dpq_beam.privacy.rows import (
-    Intake,
+from dpq_beam.privacy.bounding.trimming import spread, trim
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.rows import (
     Rows,
     array_of,
     codes_of,
@@ -20,8 +19,9 @@ from dpq_beam.privacy.rows import (
     split_by,
     to_bytes,
 )
+from dpq_beam.privacy.job.intake import Intake
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.transforms.tallies import settle
+from dpq_beam.runners.metrics import settle
 from dpq_beam.transforms.windowing import Closing, Gather, addressed, if_addressed, partition_of
 
 # A shard with too many units hands its rows to 64 shards of the next level, so the input's size need not

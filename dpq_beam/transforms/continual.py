@@ -10,19 +10,20 @@ from apache_beam.coders import BytesCoder
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec
 from apache_beam.transforms.window import GlobalWindows
 
-from dpq_beam.privacy.accumulator import Accumulator
-from dpq_beam.privacy.explain import explain
+from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.domain.rows import Rows, numbers_of, split_by
+from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.options import Options
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.rows import Intake, Rows, numbers_of, split_by
-from dpq_beam.privacy.schedule import Schedule
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.summaries.accumulator import Accumulator
+from dpq_beam.report.explain import explain
+from dpq_beam.runners.dask_limits import is_dask, refuse_on_dask
 from dpq_beam.sketch.encoding import Envelope
 from dpq_beam.transforms.admission import Admit
-from dpq_beam.transforms.dask_limits import is_dask, refuse_on_dask
+from dpq_beam.transforms.base import OurTransform, published, without_window
+from dpq_beam.transforms.graph import Outcome
 from dpq_beam.transforms.ingest import Ingest
-from dpq_beam.transforms.releases import Outcome
-from dpq_beam.transforms.results import OurTransform, published, without_window
 
 # The body: the key's values so far and the accumulators in its bag (8 bytes each), then the schedule and
 # the budget as text.

@@ -9,11 +9,11 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from dpq_beam.privacy.elements import SINGLE_TYPES, columns_of_batch, columns_of_elements, is_batch
-from dpq_beam.privacy.rows import Intake
+from dpq_beam.privacy.domain.elements import SINGLE_TYPES, columns_of_batch, columns_of_elements, is_batch
+from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.job.intake import Intake
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.privacy.windows import RegularWindows
-from dpq_beam.transforms.tallies import settle
+from dpq_beam.runners.metrics import settle
 from dpq_beam.transforms.windowing import require_own_times, to_global_window
 
 _MOST_WAITING = 1 << 14

@@ -9,17 +9,17 @@ from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.window import WindowFn
 from apache_beam.utils.timestamp import Timestamp
 
-from dpq_beam.privacy.explain import explain
+from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.plan import Plan, require_selection_budget
+from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.options import ALL_WINDOWS, Options
-from dpq_beam.privacy.plan import Plan, require_selection_budget
-from dpq_beam.privacy.rows import Intake
-from dpq_beam.privacy.settings import Settings
-from dpq_beam.privacy.windows import RegularWindows
+from dpq_beam.report.explain import explain
+from dpq_beam.runners.dask_limits import check_dask_graph
 from dpq_beam.transforms.admission import Admit
-from dpq_beam.transforms.dask_limits import check_dask_graph
+from dpq_beam.transforms.base import OurTransform, published, without_window
+from dpq_beam.transforms.graph import Releases
 from dpq_beam.transforms.ingest import Ingest
-from dpq_beam.transforms.releases import Releases
-from dpq_beam.transforms.results import OurTransform, published, without_window
 from dpq_beam.transforms.windowing import Closing, IntoOwnWindows, windows_of
 
 _SECOND = 10**6

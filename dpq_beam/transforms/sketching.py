@@ -6,8 +6,8 @@ from typing import Any
 import apache_beam as beam
 import pyarrow as pa
 
-from dpq_beam.privacy.accumulator import Accumulator, Layout
-from dpq_beam.privacy.partitions import Partitions
+from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
+from dpq_beam.privacy.summaries.partitions import Partitions
 from dpq_beam.transforms.windowing import Closing, addressed
 
 MOST_BYTES_HELD = 256 << 20

@@ -10,12 +10,12 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.typehints import row_type, typehints
 
-from dpq_beam.privacy import names
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.times import from_nanoseconds, nanoseconds
+from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.release import Release
-from dpq_beam.privacy.settings import Settings
-from dpq_beam.privacy.times import from_nanoseconds, nanoseconds
-from dpq_beam.transforms.results import OurTransform
-from dpq_beam.transforms.tables import ESTIMATE_COLUMNS, WINDOW_COLUMNS, estimate_rows, key_columns
+from dpq_beam.report.result_table import ESTIMATE_COLUMNS, WINDOW_COLUMNS, estimate_rows, key_columns
+from dpq_beam.transforms.base import OurTransform
 from dpq_beam.transforms.windowing import enclosing_transforms
 
 _KEY_TYPES = (str, int, float, bytes)

@@ -16,8 +16,8 @@ from apache_beam.transforms import trigger, util, window
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
-from dpq_beam.privacy.partitions import Partition
-from dpq_beam.privacy.windows import RegularWindows, Windows
+from dpq_beam.privacy.domain.windows import RegularWindows, Windows
+from dpq_beam.privacy.summaries.partitions import Partition
 
 _MILLISECOND = 1000
 _LOSE_TIMES = {beam.GroupByKey, beam.BatchElements, beam.GroupIntoBatches}

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dpq_beam.io import atomic
-from dpq_beam.privacy.plan import Plan
+from dpq_beam.privacy.job.plan import Plan
 
 JOB = "quantiles in.csv --value v --each-row --epsilon 1e6 -q 0.5 --key k --delta 1e-9"
 

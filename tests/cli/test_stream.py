@@ -16,9 +16,9 @@ import pytest
 
 from dpq_beam.cli.arguments import plan_of
 from tests.io import mounted
-from tests.io.stream.command import Stream, one_release_each, start_of, wait_until
-from tests.io.stream.crashing import POINTS
-from tests.io.stream.files import START, append, put, table, users, visits
+from tests.jobs.stream.command import Stream, one_release_each, start_of, wait_until
+from tests.jobs.stream.crashing import POINTS
+from tests.jobs.stream.files import START, append, put, table, users, visits
 
 # A test starts the command up to seven times, which takes minutes on a busy machine.
 pytestmark = [pytest.mark.prism, pytest.mark.timeout(900)]

@@ -9,7 +9,7 @@ import warnings
 import pytest
 
 from dpq_beam.cli.main import main
-from dpq_beam.io.stream.journal import Journal
+from dpq_beam.jobs.stream.journal import Journal
 
 JOB = "--value ms --each-row --epsilon 1"
 WINDOWED = f"{JOB} --window 1m --all-windows"

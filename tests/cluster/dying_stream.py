@@ -6,7 +6,7 @@ import signal
 import sys
 
 from dpq_beam.cli.main import main
-from dpq_beam.io.stream.journal import Journal
+from dpq_beam.jobs.stream.journal import Journal
 
 point, passes = sys.argv[1], itertools.count(1)
 begin_step, commit, mark_shown = Journal.begin_step, Journal.commit, Journal.mark_shown

@@ -9,9 +9,9 @@ from confluent_kafka.admin import NewPartitions
 from dpq_beam.cli.arguments import plan_of
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files.format import FileFormat
-from dpq_beam.io.job import Job
-from dpq_beam.io.stream import kafka
-from dpq_beam.privacy.rows import Intake
+from dpq_beam.jobs.reading import Job
+from dpq_beam.jobs.stream import kafka
+from dpq_beam.privacy.job.intake import Intake
 from tests.cluster.traffic import Traffic, wait_until
 
 pytestmark = pytest.mark.cluster

@@ -9,11 +9,12 @@ import time
 
 from apache_beam.io.filesystems import FileSystems
 
-from dpq_beam.io import atomic, batch
-from dpq_beam.io.files import transform
-from dpq_beam.privacy.partitions import Partitions
-from dpq_beam.privacy.plan import Plan
+from dpq_beam.io import atomic
+from dpq_beam.jobs import batch
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.summaries.partitions import Partitions
 from dpq_beam.transforms import bounding
+from dpq_beam.transforms import read_files as transform
 
 _FUNCTIONS = [
     (batch, "read_split", lambda _: "read"),

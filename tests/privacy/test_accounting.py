@@ -11,8 +11,8 @@ from dp_accounting.pld import common, privacy_loss_distribution
 from scipy.stats import dlaplace
 
 import dpq_beam as dpq
-from dpq_beam.privacy.schedule import Schedule
-from dpq_beam.privacy.windows import RegularWindows
+from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.domain.windows import RegularWindows
 
 NINE = [tenth / 10 for tenth in range(1, 10)]
 SECOND = 10**6

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dpq_beam.privacy.accumulator import Accumulator
+from dpq_beam.privacy.summaries.accumulator import Accumulator
 
 STORED = Path(__file__).parent / "stored"
 GRID = {"bounds": (0, 999), "resolution": 1, "alpha": 0.25}

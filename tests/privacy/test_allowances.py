@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dpq_beam.privacy import names
-from dpq_beam.privacy.allowances import Allowances
+from dpq_beam.privacy.bounding.allowances import Allowances
+from dpq_beam.privacy.domain import names
 
 
 def rows_of(units, groups, by="key"):

@@ -5,8 +5,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dpq_beam.privacy import bounding, names, noise
-from dpq_beam.privacy.settings import Caps
+from dpq_beam.privacy.bounding import trimming as bounding
+from dpq_beam.privacy.bounding.trimming import Caps
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.sampling import noise
 from dpq_beam.privacy.tally import Tally
 
 CAPS = Caps(keys=2, values=3, periods=2)

@@ -4,10 +4,10 @@ from fractions import Fraction
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy.advice import advice, values_needed
-from dpq_beam.privacy.explain import explain
-from dpq_beam.privacy.schedule import Schedule
-from dpq_beam.privacy.windows import RegularWindows
+from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.report.advice import advice, values_needed
+from dpq_beam.report.explain import explain
 
 FLIGHTS = {"k": 20, "keys": 1, "delta": 1e-6, "bounds": (-60, 1400)}
 SLIDING = {"windows": RegularWindows(3 * 10**6, 10**6), "delta": 1e-6, "k": 2}

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from dpq_beam.privacy import gumbel
-from dpq_beam.privacy.exponential import Exponential
-from dpq_beam.privacy.mechanism import score_cap
+from dpq_beam.privacy.mechanisms.exponential import Exponential
+from dpq_beam.privacy.mechanisms.mechanism import score_cap
+from dpq_beam.privacy.sampling import gumbel
 from dpq_beam.sketch.slack import slack
 from dpq_beam.sketch.summary import Summary
 

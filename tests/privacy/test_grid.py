@@ -12,8 +12,8 @@ import pyarrow as pa
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy.elements import columns_of_batch
-from dpq_beam.privacy.values import snap_column
+from dpq_beam.privacy.domain.elements import columns_of_batch
+from dpq_beam.privacy.domain.values import snap_column
 
 NOON = datetime(2024, 5, 1, 12, tzinfo=UTC)
 GRIDS = [

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import dlaplace
 
-from dpq_beam.privacy import histogram
+from dpq_beam.privacy.mechanisms import histogram
 
 ONE = Fraction(1)
 FLAT, TREE = (0, 99), (0, 4999)

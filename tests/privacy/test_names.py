@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from dpq_beam.privacy import names
+from dpq_beam.privacy.domain import names
 
 ONE = b"i\x01\0\0\0\0\0\0\0"
 NOON = datetime(1970, 1, 1, 12, tzinfo=UTC)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.stats import dlaplace
 
-from dpq_beam.privacy import noise
+from dpq_beam.privacy.sampling import noise
 
 
 def laplace_chances(scale):

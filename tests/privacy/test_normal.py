@@ -7,9 +7,9 @@ import pyarrow as pa
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy import normal
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.selection import Selection
+from dpq_beam.privacy.budget.selection import Selection
+from dpq_beam.privacy.job import normal
+from dpq_beam.privacy.job.plan import Plan
 
 RANGES = [{"mean_bound": 10**7}, {"delta": 1e-6}]
 

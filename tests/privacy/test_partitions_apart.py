@@ -7,10 +7,10 @@ import pyarrow as pa
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy import accumulator, partitions
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.schedule import Schedule
-from dpq_beam.privacy.windows import RegularWindows
+from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.summaries import accumulator, partitions
 
 MINUTES = RegularWindows(60 * 10**6, 60 * 10**6)
 LOSSY = {"bounds": (0, 1), "alpha": 0.01}
@@ -19,7 +19,7 @@ LOSSY = {"bounds": (0, 1), "alpha": 0.01}
 @pytest.fixture
 def other_keys_changed(monkeypatch):
     """How many of twelve keys are released from another state when one row of a thirteenth comes first."""
-    monkeypatch.setattr("dpq_beam.privacy.elements.BATCH_ROWS", 2000)
+    monkeypatch.setattr("dpq_beam.privacy.domain.elements.BATCH_ROWS", 2000)
     monkeypatch.setattr(partitions, "_WAITING_ROWS", 2000)
     monkeypatch.setattr(accumulator, "_CHUNK", 500)
 

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from dpq_beam.privacy import recursive
+from dpq_beam.privacy.mechanisms import recursive
 
 ONE = Fraction(1)
 

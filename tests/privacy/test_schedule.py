@@ -2,7 +2,7 @@ from fractions import Fraction
 
 import pytest
 
-from dpq_beam.privacy.schedule import Schedule
+from dpq_beam.privacy.budget.schedule import Schedule
 
 
 def test_checkpoints_grow_in_exact_arithmetic():

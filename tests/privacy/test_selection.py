@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy.selection import Selection
+from dpq_beam.privacy.budget.selection import Selection
 
 
 def decimal(fraction):

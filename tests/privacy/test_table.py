@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy import elements
+from dpq_beam.privacy.domain import elements
 
 EXACT = {"epsilon": 10**6, "bounds": (0, 100), "resolution": 1, "value": "v"}
 ROWS = {**EXACT, "key": "k", "privacy_unit": dpq.EACH_ROW}

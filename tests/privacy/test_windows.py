@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from dpq_beam.privacy.windows import CalendarWindows, RegularWindows
+from dpq_beam.privacy.domain.windows import CalendarWindows, RegularWindows
 
 SECOND, HOUR = 10**6, 3600 * 10**6
 

@@ -1,6 +1,6 @@
 import pytest
 
-from dpq_beam.privacy.plan import Plan
+from dpq_beam.privacy.job.plan import Plan
 
 pytest.register_assert_rewrite("tests.transforms.running")
 

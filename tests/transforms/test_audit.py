@@ -3,9 +3,9 @@
 import pytest
 
 from benchmarks.audit import EPSILON, METHODS, Finding, audit
-from dpq_beam.privacy.exponential import Exponential
-from dpq_beam.privacy.histogram import Histogram
-from dpq_beam.privacy.recursive import Recursive
+from dpq_beam.privacy.mechanisms.exponential import Exponential
+from dpq_beam.privacy.mechanisms.histogram import Histogram
+from dpq_beam.privacy.mechanisms.recursive import Recursive
 
 TRIALS = 2500
 MECHANISMS = {"exponential": Exponential, "recursive": Recursive, "histogram": Histogram}

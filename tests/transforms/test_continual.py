@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import dpq_beam as dpq
-from dpq_beam.privacy.exponential import Exponential
+from dpq_beam.privacy.mechanisms.exponential import Exponential
 from dpq_beam.transforms import admission, continual
 from tests.transforms.running import direct, globally, per_key, row, run, stream
 

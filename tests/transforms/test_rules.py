@@ -15,10 +15,10 @@ from apache_beam.transforms.window import FixedWindows, GlobalWindow
 from scipy import stats
 
 import dpq_beam as dpq
-from dpq_beam.privacy.plan import Plan
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.report.result_table import result_table
 from dpq_beam.transforms import bounding
-from dpq_beam.transforms.tables import result_table
 from tests.transforms.running import EXACT, counts, direct, globally, per_key, releases, row, run, timed
 
 RETRYING = direct("--direct_runner_bundle_repeat=1")

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dpq_beam.privacy import partitions
-from dpq_beam.privacy.accumulator import Accumulator
-from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.summaries import partitions
+from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.transforms import sketching
 from dpq_beam.transforms.sketching import SketchCombineFn
 from tests.transforms.running import counts, direct, globally, per_key, run

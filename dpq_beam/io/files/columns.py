@@ -12,7 +12,7 @@ ROLES: tuple[Role, ...] = ("numbers", "integers", "text", "times")
 
 
 @dataclass(frozen=True)
-class Columns:
+class WantedColumns:
     """Column names as the user typed them. They alone, and never the data, fix the output's types.
 
     Attributes:
@@ -49,9 +49,11 @@ class Columns:
         return {name: role for role in ROLES for name in getattr(self, role)}
 
 
-def without(columns: Columns, names: Container[str]) -> Columns:
+def without(columns: WantedColumns, names: Container[str]) -> WantedColumns:
     kept = {role: [name for name in getattr(columns, role) if name not in names] for role in ROLES}
-    return Columns(kept["numbers"], kept["integers"], kept["text"], kept["times"], columns.keep_integers)
+    return WantedColumns(
+        kept["numbers"], kept["integers"], kept["text"], kept["times"], columns.keep_integers
+    )
 
 
 def fold(name: str) -> str:

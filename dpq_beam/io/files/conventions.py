@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import pyarrow as pa
 
 from dpq_beam.io.errors import DataError, quoted
-from dpq_beam.io.files.cells import is_spelled, matches
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.conversion import is_spelled, matches
 from dpq_beam.io.files.format import DATE_ORDERS, FileFormat
 from dpq_beam.io.files.number_rule import ambiguous_number, read_number
-from dpq_beam.io.files.text_rule import decode, tidy
+from dpq_beam.io.files.text_rule import decode_cell, tidy
 from dpq_beam.io.files.time_rule import ambiguous_date, read_time
 
 _ENOUGH_VOTES = 100
@@ -65,11 +65,14 @@ def _spelled(columns: Iterable[pa.Array], pattern: str) -> Iterator[str]:
         if is_spelled(cells.type):
             cells = cells.cast(pa.binary())
             for raw in cells.filter(matches(cells, pattern)).unique().to_pylist():
-                yield tidy(decode(raw, strict=False) or "")
+                yield tidy(decode_cell(raw, strict=False) or "")
 
 
 def settle_conventions(
-    format: FileFormat, columns: Columns, sample: Sequence[pa.Array], others: Callable[[], Sequence[pa.Array]]
+    format: FileFormat,
+    columns: WantedColumns,
+    sample: Sequence[pa.Array],
+    others: Callable[[], Sequence[pa.Array]],
 ) -> FileFormat:
     """`format` with what the sample shows. What stays None is judged cell by cell, and may then be an error.
 
@@ -124,7 +127,9 @@ def _date_order(times: Sequence[pa.Array]) -> str | None:
 def check_encoding(cells: pa.Array) -> None:
     """Refuses text in another script: Western words have an accent here and there, not runs of high bytes."""
     high = cells.filter(matches(cells, r"[\x80-\xff]"))[:500].to_pylist()
-    foreign = [raw for raw in high if decode(raw, strict=True) is None and re.search(rb"[\x80-\xff]{4}", raw)]
+    foreign = [
+        raw for raw in high if decode_cell(raw, strict=True) is None and re.search(rb"[\x80-\xff]{4}", raw)
+    ]
     if 2 * len(foreign) > len(high) and (len(foreign) >= _CONVINCING or 2 * len(foreign) >= len(cells)):
         raise DataError(
             f"the text {quoted(foreign[0])} is neither UTF-8 nor Western European. "

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dpq_beam.io.errors import DataError, UsageError
-from dpq_beam.io.files.columns import Columns, find_column, fold, unknown_column
+from dpq_beam.io.files.columns import WantedColumns, find_column, fold, unknown_column
 from dpq_beam.io.files.csv_records import NO_SEPARATOR, Dialect, Shape
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINES_ABOVE_HEADER, MAX_SPARE_CELLS
 from dpq_beam.io.files.lines import line_end
-from dpq_beam.io.files.text_rule import decode, tidy
+from dpq_beam.io.files.text_rule import decode_cell, tidy
 
 _SEPARATORS = ",;\t|"
 _SEPARATOR_LINE = re.compile(rb'"?sep=([^\w"\r\n\x00\x80-\xff])"?[,;\t]*[\r\n]', re.IGNORECASE)
@@ -47,14 +47,14 @@ class _Line(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [tidy(decode(cell[:1000], strict=False) or "") for cell in self.cells]
+        return [tidy(decode_cell(cell[:1000], strict=False) or "") for cell in self.cells]
 
     @property
     def filled(self) -> int:
         return sum(1 for cell in self.cells if cell.strip())
 
 
-def find_header(head: bytes, columns: Columns, format: FileFormat) -> CsvLayout:
+def find_header(head: bytes, columns: WantedColumns, format: FileFormat) -> CsvLayout:
     """Looks at `head`, the first whole lines of the file."""
     start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     declared = _SEPARATOR_LINE.match(head, start)
@@ -109,7 +109,7 @@ def _lines(head: bytes, start: int, separator: str, first: int) -> Iterator[_Lin
         start = end + (2 if head[end : end + 2] == b"\r\n" else 1)
 
 
-def _layout(header: _Line, rows: list[_Line], columns: Columns, format: FileFormat) -> CsvLayout:
+def _layout(header: _Line, rows: list[_Line], columns: WantedColumns, format: FileFormat) -> CsvLayout:
     if len(header.cells) > MAX_COLUMNS:
         raise DataError(
             f"it has more than {MAX_COLUMNS:,} columns, the limit. Export only the ones you need."

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, quoted
-from dpq_beam.io.files.cells import buffers, matches
+from dpq_beam.io.files.conversion import buffers, matches
 from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES
 from dpq_beam.io.files.lines import split_lines
 from dpq_beam.privacy.tally import Tally

@@ -11,7 +11,7 @@ import pyarrow.csv
 from numpy.typing import NDArray
 
 from dpq_beam.io.errors import DataError, quoted
-from dpq_beam.io.files.cells import buffers
+from dpq_beam.io.files.conversion import buffers
 from dpq_beam.io.files.csv_header import CsvLayout
 from dpq_beam.io.files.csv_records import Framer
 from dpq_beam.io.files.format import FileFormat

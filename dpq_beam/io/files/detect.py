@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
-from dpq_beam.io.files.cells import is_spelled
-from dpq_beam.io.files.columns import Columns, fold, without
+from dpq_beam.io.files.columns import WantedColumns, fold, without
 from dpq_beam.io.files.conventions import check_encoding, settle_conventions
+from dpq_beam.io.files.conversion import is_spelled
 from dpq_beam.io.files.csv_header import find_header
 from dpq_beam.io.files.csv_records import NO_SEPARATOR
 from dpq_beam.io.files.csv_rows import CsvReader
@@ -24,7 +24,7 @@ from dpq_beam.io.files.lines import detect_encoding, is_transcoded, read_chunks,
 from dpq_beam.io.files.parquet import find_fields, open_parquet, read_fields
 from dpq_beam.io.files.read import json_records
 from dpq_beam.io.files.sources import Source, compression_of
-from dpq_beam.io.files.split import Split
+from dpq_beam.io.files.split import FileSplit
 from dpq_beam.privacy.tally import Tally
 
 SAMPLE_BYTES = MIB // 4
@@ -52,12 +52,12 @@ class Detection(NamedTuple):
         group_sizes: Each row group's stored bytes and rows.
     """
 
-    whole: Split
+    whole: FileSplit
     integer_columns: frozenset[str] = frozenset()
     group_sizes: tuple[tuple[int, int], ...] = ()
 
 
-def detect(source: Source, columns: Columns, format: FileFormat) -> Detection:
+def detect(source: Source, columns: WantedColumns, format: FileFormat) -> Detection:
     """Settles the format of one file. Columns that it lacks may come from folders such as `country=FR`."""
     try:
         return _detect(source, columns, format)
@@ -72,8 +72,8 @@ def detect(source: Source, columns: Columns, format: FileFormat) -> Detection:
     )
 
 
-def _detect(source: Source, columns: Columns, format: FileFormat) -> Detection:
-    whole = Split(source, columns, format, source.size)
+def _detect(source: Source, columns: WantedColumns, format: FileFormat) -> Detection:
+    whole = FileSplit(source, columns, format, source.size)
     with source.open() as (content, _):
         magic = content.read(4096)
     if compression_of(magic):
@@ -107,7 +107,7 @@ def _is_json(head: bytes, name: str) -> bool:
     return bool(is_spread(head) or re.match(start, head) or re.search(r"\.(jsonl?|ndjson)(\.\w+)?$", name))
 
 
-def _detect_csv(whole: Split, blocks: Iterator[bytes]) -> Split:
+def _detect_csv(whole: FileSplit, blocks: Iterator[bytes]) -> FileSplit:
     head, lines = b"", 0
     for block in blocks:
         head, lines = head + block, lines + max(block.count(b"\n"), block.count(b"\r"))
@@ -150,7 +150,7 @@ def _joined(blocks: Iterable[list[pa.Array]], width: int) -> list[pa.Array]:
     return columns or [pa.array([], pa.binary())] * width
 
 
-def _detect_json(whole: Split, chunks: Iterator[bytes], *, spread: bool) -> Split:
+def _detect_json(whole: FileSplit, chunks: Iterator[bytes], *, spread: bool) -> FileSplit:
     columns, strict = whole.columns, whole.format.encoding is not None
     objects: list[dict[str, Any]] = []
     paths, head, searched, unknown = None, b"", 0, None
@@ -186,14 +186,16 @@ def _detect_json(whole: Split, chunks: Iterator[bytes], *, spread: bool) -> Spli
     return _described(dataclasses.replace(whole, format=format, paths=paths, spread=spread), words, sample)
 
 
-def _has_new_field(latest: list[dict[str, Any]], earlier: list[dict[str, Any]], columns: Columns) -> bool:
+def _has_new_field(
+    latest: list[dict[str, Any]], earlier: list[dict[str, Any]], columns: WantedColumns
+) -> bool:
     def has(objects: list[dict[str, Any]], name: str) -> bool:
         return any(value_at(found, name, (name,)) is not None for found in objects)
 
     return any(has(latest, name) and not has(earlier, name) for name in columns.roles)
 
 
-def _detect_parquet(whole: Split, content: BinaryIO) -> Detection:
+def _detect_parquet(whole: FileSplit, content: BinaryIO) -> Detection:
     if whole.source.compression not in (None, "zip"):
         raise DataError(f"it is Parquet inside {whole.source.compression}. Unpack it first.")
     file, roles = open_parquet(content), whole.columns.roles
@@ -229,7 +231,7 @@ def _encoding_words(format: FileFormat, head: bytes) -> str:
     return "UTF-8" if is_utf8 else "Windows-1252 where not UTF-8"
 
 
-def _described(split: Split, words: Sequence[str], sample: Sequence[pa.Array]) -> Split:
+def _described(split: FileSplit, words: Sequence[str], sample: Sequence[pa.Array]) -> FileSplit:
     format, columns = split.format, split.columns
     words = [*words, split.source.compression or ""]
     if (columns.numbers or columns.integers) and (format.kind == "csv" or format.decimal_mark == ","):

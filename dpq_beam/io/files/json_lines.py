@@ -20,14 +20,22 @@ import pyarrow.json
 from numpy.typing import NDArray
 
 from dpq_beam.io.errors import DataError
-from dpq_beam.io.files.cells import CellReader, Cells, buffers, cell_readers, interleave, matches, to_batch
-from dpq_beam.io.files.columns import Columns, find_column, fold
+from dpq_beam.io.files.columns import WantedColumns, find_column, fold
+from dpq_beam.io.files.conversion import (
+    CellReader,
+    Converted,
+    buffers,
+    cell_readers,
+    interleave,
+    matches,
+    to_batch,
+)
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINE_BYTES, MAX_NESTING, MIB
 from dpq_beam.io.files.lines import is_transcoded
 from dpq_beam.io.files.number_rule import INT64_MAX, INT64_MIN
 from dpq_beam.io.files.parquet import FieldPath, field_at
-from dpq_beam.io.files.text_rule import decode
+from dpq_beam.io.files.text_rule import decode_cell
 from dpq_beam.privacy.tally import Tally
 
 _ABSENT = object()
@@ -37,12 +45,12 @@ _ARROW_TYPES = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa
 # Below this many lines, Arrow's start-up costs more than it saves.
 _FEW_LINES = 128
 
-# Rows by their positions, with one `Cells` for each wanted column.
-_Part = tuple[NDArray[np.intp], list[Cells]]
+# Rows by their positions, with one `Converted` for each wanted column.
+_Part = tuple[NDArray[np.intp], list[Converted]]
 
 
 def parse_messages(
-    messages: Sequence[bytes | None], columns: Columns, format: FileFormat | None = None
+    messages: Sequence[bytes | None], columns: WantedColumns, format: FileFormat | None = None
 ) -> tuple[pa.RecordBatch, Tally]:
     """One row for each message, in order: all null, and counted as malformed, unless it is one JSON object.
 
@@ -57,7 +65,7 @@ def parse_messages(
     lengths = pc.binary_length(lines).to_numpy()
     tally["bytes_read"] = int(lengths.sum())
     if not len(lines):
-        return to_batch(readers, [Cells(pa.nulls(0, reader.type)) for reader in readers], tally), tally
+        return to_batch(readers, [Converted(pa.nulls(0, reader.type)) for reader in readers], tally), tally
     if lengths.max() > MAX_LINE_BYTES:
         lines = pc.if_else(lengths > MAX_LINE_BYTES, pa.scalar(b"", pa.large_binary()), lines)
     reader = JsonReader(readers, None, format, tally, forgiving=True)
@@ -68,7 +76,7 @@ def parse_messages(
 
 
 @functools.lru_cache(maxsize=16)
-def _message_readers(columns: Columns, format: FileFormat) -> list[CellReader]:
+def _message_readers(columns: WantedColumns, format: FileFormat) -> list[CellReader]:
     settled = dataclasses.replace(format, decimal_mark=format.decimal_mark or ".", encoding="utf-8")
     return cell_readers(columns, settled, forgiving=True)
 
@@ -84,7 +92,7 @@ def parse_object(line: bytes, *, strict: bool) -> dict[str, Any] | None:
     """The object that a line holds, or None. Raises DataError past the limit on nesting."""
     if len(line) > MAX_NESTING and line.count(b"[") + line.count(b"{") > MAX_NESTING:
         check_nesting(line)
-    text = decode(line.removeprefix(codecs.BOM_UTF8).strip(), strict=strict) or ""
+    text = decode_cell(line.removeprefix(codecs.BOM_UTF8).strip(), strict=strict) or ""
     try:
         found, end = _DECODER.raw_decode(text)
     except ValueError:
@@ -110,7 +118,7 @@ def too_deep() -> DataError:
     return DataError(f"a record is nested more than {MAX_NESTING} deep, the limit. Flatten or remove it.")
 
 
-def find_paths(objects: Sequence[dict[str, Any]], columns: Columns) -> tuple[FieldPath, ...]:
+def find_paths(objects: Sequence[dict[str, Any]], columns: WantedColumns) -> tuple[FieldPath, ...]:
     """How the first objects of a file spell each wanted column."""
     paths: dict[str, FieldPath] = {}
     for found in objects:
@@ -192,7 +200,7 @@ class JsonReader:
         self._strict = format.encoding is not None
         self.malformed = np.zeros(0, bool)
 
-    def read(self, lines: pa.Array) -> list[Cells]:
+    def read(self, lines: pa.Array) -> list[Converted]:
         """One row for each of `lines`, a binary array that is not empty."""
         positions = np.arange(len(lines))
         safe = _safe_for_arrow(lines) if len(lines) >= _FEW_LINES else np.zeros(len(lines), bool)
@@ -209,7 +217,7 @@ class JsonReader:
         self.malformed = malformed
         return [interleave([(done, cells[i]) for done, cells in parts]) for i in range(len(self._readers))]
 
-    def read_by_rule(self, lines: Sequence[bytes]) -> list[Cells]:
+    def read_by_rule(self, lines: Sequence[bytes]) -> list[Converted]:
         objects = [self._parse(line) for line in lines]
         self.malformed = np.array([found is None for found in objects])
         self._tally["malformed_rows"] += int(self.malformed.sum())
@@ -319,7 +327,7 @@ def _may_spell_otherwise(lines: pa.Array, name: str, path: FieldPath) -> NDArray
     return matches(lines, rf'(?i)[\\\x80-\xff]|[".] *(?:{"|".join(words)}) *[".]')
 
 
-def _read_values(reader: CellReader, values: list[Any]) -> Cells:
+def _read_values(reader: CellReader, values: list[Any]) -> Converted:
     """Reads values of mixed types, each type as Arrow's array of it would be read."""
     groups: dict[type, list[int]] = {}
     for position, value in enumerate(values):
@@ -334,7 +342,7 @@ def _read_values(reader: CellReader, values: list[Any]) -> Cells:
         elif kind in _ARROW_TYPES:
             cells = reader.read(pa.array([values[i] for i in positions], _ARROW_TYPES[kind]))
         else:
-            cells = Cells(
+            cells = Converted(
                 pa.nulls(len(positions), reader.type), len(positions) if kind in (list, dict) else 0
             )
         parts.append((np.array(positions), cells))

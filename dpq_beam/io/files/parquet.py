@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
-from dpq_beam.io.files.columns import Columns, find_column
+from dpq_beam.io.files.columns import WantedColumns, find_column
 from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_NESTING, MIB
 
 FieldPath = tuple[str, ...]
@@ -40,7 +40,7 @@ def _opened(stream: BinaryIO, **options: object) -> pq.ParquetFile:
     )
 
 
-def find_fields(file: pq.ParquetFile, columns: Columns) -> list[tuple[FieldPath, pa.DataType]]:
+def find_fields(file: pq.ParquetFile, columns: WantedColumns) -> list[tuple[FieldPath, pa.DataType]]:
     """The path and the type of each wanted column."""
     if file.metadata.num_columns > MAX_COLUMNS:
         raise DataError(

@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from dpq_beam.io.errors import DataError, quoted
-from dpq_beam.io.files.cells import Cells, buffers, cell_readers, matches, to_batch
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.conversion import Converted, buffers, cell_readers, matches, to_batch
 from dpq_beam.io.files.csv_rows import CsvReader
 from dpq_beam.io.files.json_array import as_lines
 from dpq_beam.io.files.json_lines import JsonReader
 from dpq_beam.io.files.limits import MIB
 from dpq_beam.io.files.lines import drop_bytes, read_chunks, split_lines, whole_lines
 from dpq_beam.io.files.parquet import open_parquet, read_fields
-from dpq_beam.io.files.split import Split
+from dpq_beam.io.files.split import FileSplit
 from dpq_beam.privacy.tally import Tally
 
 _LEAST_ROWS, _MOST_ROWS = 1 << 16, 1 << 18
@@ -32,7 +32,7 @@ _ADVICE = {
 }
 
 
-def read_split(split: Split) -> Iterator[pa.RecordBatch | Tally]:
+def read_split(split: FileSplit) -> Iterator[pa.RecordBatch | Tally]:
     """The split's rows in order, each batch followed by a tally of what happened since the last one.
 
     The tallies' keys are `bytes_read`, `malformed_rows` (every row that was skipped), `total_rows` (those of
@@ -58,19 +58,19 @@ def read_split(split: Split) -> Iterator[pa.RecordBatch | Tally]:
     yield tally
 
 
-def _with_constants(batch: pa.RecordBatch, split: Split, tally: Tally) -> pa.RecordBatch:
+def _with_constants(batch: pa.RecordBatch, split: FileSplit, tally: Tally) -> pa.RecordBatch:
     if split.output is None:
         return batch
     constants = dict(split.constants)
     for reader in cell_readers(split.output, dataclasses.replace(split.format, decimal_mark=".")):
         if reader.name in constants:
             value, unreadable = reader.read(pa.array([os.fsencode(constants[reader.name])]))
-            cells = Cells(pa.repeat(value[0], batch.num_rows), unreadable * batch.num_rows)
+            cells = Converted(pa.repeat(value[0], batch.num_rows), unreadable * batch.num_rows)
             batch = batch.append_column(reader.name, to_batch([reader], [cells], tally).column(0))
     return batch.select(list(split.output.roles))
 
 
-def check_readable(tally: Mapping[str, int], columns: Columns) -> None:
+def check_readable(tally: Mapping[str, int], columns: WantedColumns) -> None:
     """Raises DataError if a whole job's tally shows that a column, or every row, could not be read."""
     for name, role in columns.roles.items():
         unreadable = tally.get(f"unreadable:{name}", 0)
@@ -96,7 +96,7 @@ def json_records(block: bytes) -> pa.Array:
     return lines.filter(matches(lines, r"[^\s\x00\x1a]"))
 
 
-def _text_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
+def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
     if split.span is None:
         chunks = read_chunks(content, split.format.encoding)
         chunks = drop_bytes(chunks, split.layout.data_start if split.layout else 0)
@@ -118,7 +118,7 @@ def _text_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.
             yield batch.filter(np.logical_not(reader.malformed)) if reader.malformed.any() else batch
 
 
-def _parquet_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
+def _parquet_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
     assert split.span is not None
     roles = split.columns.roles.values()
     keys = [path for path, role in zip(split.paths, roles, strict=True) if role == "text"]
@@ -130,7 +130,7 @@ def _parquet_batches(split: Split, content: BinaryIO, tally: Tally) -> Iterator[
     for fields in read_fields(file, split.paths, split.span):
         tally["bytes_read"] += split.size * len(fields[0]) // max(1, rows)
         cells = [
-            Cells(reader.without_missing_integers(field.cast(pa.int64())))
+            Converted(reader.without_missing_integers(field.cast(pa.int64())))
             if reader.name in split.kept_integers
             else reader.read(field)
             for reader, field in zip(readers, fields, strict=True)

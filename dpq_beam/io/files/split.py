@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
 from dpq_beam.io.files.csv_header import CsvLayout
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.parquet import FieldPath
@@ -10,7 +10,7 @@ from dpq_beam.io.files.sources import Source
 
 
 @dataclass(frozen=True)
-class Split:
+class FileSplit:
     """What to read, and all that planning settled about how.
 
     Attributes:
@@ -29,7 +29,7 @@ class Split:
     """
 
     source: Source
-    columns: Columns
+    columns: WantedColumns
     format: FileFormat
     size: int
     detected: str = "empty"
@@ -39,7 +39,7 @@ class Split:
     spread: bool = False
     kept_integers: frozenset[str] = frozenset()
     constants: tuple[tuple[str, str], ...] = ()
-    output: Columns | None = None
+    output: WantedColumns | None = None
 
     @property
     def path(self) -> str:

@@ -17,7 +17,7 @@ _MISSING_VALUE = re.compile(
 )
 
 
-def decode(raw: bytes, *, strict: bool) -> str | None:
+def decode_cell(raw: bytes, *, strict: bool) -> str | None:
     """UTF-8; failing that Windows-1252, or None if `strict`.
 
     The choice is made for each cell, so that one stray byte cannot turn a whole file into Latin-1.

@@ -3,9 +3,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pytest
 
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
 from dpq_beam.io.files.format import FileFormat
-from dpq_beam.io.files.plan import SPLIT_BYTES, Split, plan_splits
+from dpq_beam.io.files.planning import SPLIT_BYTES, FileSplit, plan_splits
 from dpq_beam.io.files.read import read_split
 from dpq_beam.privacy.tally import Tally
 
@@ -14,7 +14,7 @@ from dpq_beam.privacy.tally import Tally
 class Result:
     batches: list[pa.RecordBatch]
     tally: Tally
-    splits: list[Split]
+    splits: list[FileSplit]
 
     @property
     def rows(self):
@@ -40,7 +40,7 @@ def read(tmp_path):
         if isinstance(content, str | bytes):
             (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
             content = tmp_path / name
-        columns = columns or Columns(numbers=["v"], text=["k"])
+        columns = columns or WantedColumns(numbers=["v"], text=["k"])
         result = Result([], Tally(), plan_splits(content, columns, FileFormat(**format), split_bytes))
         for split in result.splits:
             for item in read_split(split):

@@ -6,7 +6,7 @@ import pytest
 
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files import lines
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
 
 CLEAN = 'k,v\nZoë,1234.5\n"b, c",2\nd,-3\n'
 ROWS = [(1234.5, "Zoë"), (2, "b, c"), (-3, "d")]
@@ -76,8 +76,8 @@ def test_two_readings_stop_with_the_flag_that_settles_them(read, content, messag
 def test_other_cells_settle_a_convention(read):
     assert read('k,v\na,"1,234"\nb,56\n').rows == [(1234, "a"), (56, "b")]
     assert read("k;v;w\na;1,234;0,5\nb;2,345;1,5\nc;7;2,5\n").rows[0] == (1.234, "a")
-    assert read("v\n1,5\n2,25\n", Columns(numbers=["v"])).rows == [(1.5,), (2.25,)]
-    days = read("t\n01/02/1970\n13/01/1970\n", Columns(times=["t"])).rows
+    assert read("v\n1,5\n2,25\n", WantedColumns(numbers=["v"])).rows == [(1.5,), (2.25,)]
+    days = read("t\n01/02/1970\n13/01/1970\n", WantedColumns(times=["t"])).rows
     assert days == [(31 * 86400 * 10**9,), (12 * 86400 * 10**9,)]
 
 
@@ -92,7 +92,7 @@ def test_a_doubt_past_the_sample_is_still_an_error(read):
 
 
 def test_a_repeated_header_is_not_a_value(read):
-    result = read("k,2021\na,1\nk,2021\nb,2\n", Columns(numbers=["2021"]))
+    result = read("k,2021\na,1\nk,2021\nb,2\n", WantedColumns(numbers=["2021"]))
     assert (result.rows, result.tally["malformed_rows"]) == ([(1,), (2,)], 1)
     with pytest.raises(DataError, match="another order"):
         read("k,v\n1,2\nv,k\n3,4\n")
@@ -105,7 +105,7 @@ def test_an_unquoted_comma_never_shifts_a_value(read):
 
 def test_a_data_row_is_not_taken_for_the_header(read):
     with pytest.raises(UsageError, match="no column '2021'"):
-        read("year,v\n2020,1\n2021,2\n2022,3\n", Columns(numbers=["2021"]))
+        read("year,v\n2020,1\n2021,2\n2022,3\n", WantedColumns(numbers=["2021"]))
 
 
 @pytest.mark.parametrize("quote", ["", '"'])
@@ -114,9 +114,9 @@ def test_a_nul_hides_no_separator_or_line_end(read, quote):
     keys = ["x" * (40 + i % 8) + "\0" + "y" * (1 + i // 8 % 8) for i in range(3000)]
     result = read("v,k\n" + "".join(f"{i},{quote}{key}{quote}\n" for i, key in enumerate(keys)))
     assert result.rows == list(enumerate(keys))
-    assert read("k\n" + "".join(f"{quote}{k}{quote}\n" for k in keys), Columns(text=["k"])).rows == list(
-        zip(keys)
-    )
+    assert read(
+        "k\n" + "".join(f"{quote}{k}{quote}\n" for k in keys), WantedColumns(text=["k"])
+    ).rows == list(zip(keys))
 
 
 def test_header_row_pins_the_header(read):
@@ -127,7 +127,7 @@ def test_header_row_pins_the_header(read):
 
 def test_a_wrong_column_gets_a_suggestion(read):
     with pytest.raises(UsageError, match=r"data\.csv.*Did you mean 'dep_delay'"):
-        read("Flights\n\nid;dep_delay\n1;2\n", Columns(numbers=["dep_dealy"]))
+        read("Flights\n\nid;dep_delay\n1;2\n", WantedColumns(numbers=["dep_dealy"]))
 
 
 def test_columns_of_one_name_are_told_apart_or_refused(read):

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
 from dpq_beam.io.files.format import FileFormat
 
 
@@ -40,11 +40,11 @@ def test_options_have_one_spelling():
 @pytest.mark.parametrize("options", [{}, {"numbers": [" "]}, {"numbers": ["a"], "text": ["a"]}])
 def test_columns_are_checked(options):
     with pytest.raises(UsageError):
-        Columns(**options)
+        WantedColumns(**options)
 
 
 def test_a_name_is_taken_whole_and_once():
-    assert Columns(numbers="delay", text=["k", "k"]).roles == {"delay": "numbers", "k": "text"}
+    assert WantedColumns(numbers="delay", text=["k", "k"]).roles == {"delay": "numbers", "k": "text"}
 
 
 @pytest.mark.parametrize("kind", [DataError, UsageError])

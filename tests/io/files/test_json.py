@@ -6,7 +6,7 @@ import pytest
 
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files import json_lines, lines
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.json_lines import parse_messages
 
@@ -41,7 +41,7 @@ def test_a_variant_reads_as_the_clean_file(read, monkeypatch, variant):
 
 def test_dotted_paths_reach_nested_fields(read):
     content = '{"A": {"b": 1}}\n{"a.b": 2}\n{"A": 3}\n{"A": {"b": [4]}}\n[5]\n'
-    result = read(content, Columns(integers=["a.b"]))
+    result = read(content, WantedColumns(integers=["a.b"]))
     assert result.rows == [(1,), (2,), (None,), (None,)]
     assert (result.tally["unreadable:a.b"], result.tally["malformed_rows"]) == (1, 1)
 
@@ -52,7 +52,7 @@ def test_a_field_may_first_appear_late(read):
 
 def test_a_wrong_field_gets_a_suggestion(read):
     with pytest.raises(UsageError, match=r"Did you mean 'timing\.total'"):
-        read('{"timing": {"total": 1}}\n', Columns(numbers=["timing.totl"]))
+        read('{"timing": {"total": 1}}\n', WantedColumns(numbers=["timing.totl"]))
 
 
 @pytest.mark.parametrize("cut", [1, 9])
@@ -82,13 +82,15 @@ def test_each_message_gives_one_row():
         b'{"v":' * 5000 + b"1" + b"}" * 5000,
     ]
     messages = [b'{"v": 1, "k": 1.0}', *bad, b'{\n "V": "2",\n "t": "01/02/2024"\n}']
-    batch, tally = parse_messages(messages, Columns(numbers=["v"], text=["k"], times=["t"]), FileFormat())
+    batch, tally = parse_messages(
+        messages, WantedColumns(numbers=["v"], text=["k"], times=["t"]), FileFormat()
+    )
     assert batch.to_pydict() == {"v": [1, *[None] * 8, 2], "k": ["1", *[None] * 9], "t": [None] * 10}
     assert (tally["malformed_rows"], tally["unreadable:t"], tally["readable:v"]) == (8, 1, 2)
 
 
 def test_no_messages_give_an_empty_batch_of_the_same_types():
-    batch, _ = parse_messages([], Columns(integers=["v"], times=["t"]), FileFormat())
+    batch, _ = parse_messages([], WantedColumns(integers=["v"], times=["t"]), FileFormat())
     assert batch.schema == pa.schema({"v": pa.int64(), "t": pa.timestamp("ns", "UTC")})
 
 
@@ -126,7 +128,7 @@ def test_arrow_reads_each_message_as_the_rule_does(monkeypatch, seed):
         ['"7"', '"é "', "null"],
     ]
     usual = {name: rng.choice(pools) for name in "vktxi"}
-    columns = Columns(numbers=["v"], integers=["n.i"], text=["k"], times=["t"])
+    columns = WantedColumns(numbers=["v"], integers=["n.i"], text=["k"], times=["t"])
     messages = [random_message(rng, usual, rng.choice([0, 0.05])) for _ in range(120)]
     expected = parse_messages(messages, columns, FileFormat())
     monkeypatch.setattr(json_lines, "_FEW_LINES", 1)
@@ -137,7 +139,7 @@ def test_arrow_reads_each_message_as_the_rule_does(monkeypatch, seed):
 
 @pytest.mark.parametrize("value", ODD_VALUES, ids=range(len(ODD_VALUES)))
 def test_one_odd_message_is_read_by_the_rule_and_changes_no_other(value):
-    columns, good = Columns(numbers=["v"], text=["k"]), b'{"v": 1, "k": "a"}'
+    columns, good = WantedColumns(numbers=["v"], text=["k"]), b'{"v": 1, "k": "a"}'
     for field in ("v", "k", "unwanted"):
         odd = f'{{"{field}": {value}}}'.encode()
         alone, alone_tally = parse_messages([odd], columns, FileFormat())
@@ -151,5 +153,5 @@ def test_clean_messages_take_the_fast_path(monkeypatch):
     messages = [
         json.dumps({"v": i or None, "a": {"k": "Nö"}}).replace("\\u00f6", "o").encode() for i in range(200)
     ]
-    _, tally = parse_messages(messages, Columns(numbers=["v"], text=["a.k"]), FileFormat())
+    _, tally = parse_messages(messages, WantedColumns(numbers=["v"], text=["a.k"]), FileFormat())
     assert tally["readable:v"] == 199

@@ -13,8 +13,8 @@ from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_NESTING, MIB
 READ_UNDER_A_CAP = """
 import json, re, resource, sys
 from dpq_beam.io.errors import DataError
-from dpq_beam.io.files.columns import Columns
-from dpq_beam.io.files.plan import plan_splits
+from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.planning import plan_splits
 from dpq_beam.io.files.read import read_split
 
 def status(field):
@@ -26,7 +26,7 @@ resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 outcomes = []
 for path in sys.argv[1:]:
     try:
-        items = (item for split in plan_splits(path, Columns(numbers=["v"])) for item in read_split(split))
+        items = (item for split in plan_splits(path, WantedColumns(["v"])) for item in read_split(split))
         outcome = sum(getattr(item, "num_rows", 0) for item in items)
     except DataError as error:
         outcome = str(error)

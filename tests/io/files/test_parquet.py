@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dpq_beam.io.errors import DataError, UsageError
-from dpq_beam.io.files.columns import Columns
+from dpq_beam.io.files.columns import WantedColumns
 
 
 def parquet(columns, **options):
@@ -39,16 +39,16 @@ def parquet(columns, **options):
     ],
 )
 def test_any_stored_type_gives_the_type_asked_for(read, role, stored, expected):
-    result = read(parquet({"c": stored}), Columns(**{role: ["c"]}), name="data")
+    result = read(parquet({"c": stored}), WantedColumns(**{role: ["c"]}), name="data")
     assert [value for (value,) in result.rows] == expected
 
 
 def test_nested_fields_keep_the_typed_names(read):
     content = parquet({"Trip": [{"Fare": 1.5, "by": {"id": 7}, "stops": [1]}, None]})
-    result = read(content, Columns(numbers=["trip.fare"], text=["Trip.by.id"]))
+    result = read(content, WantedColumns(numbers=["trip.fare"], text=["Trip.by.id"]))
     assert result.batches[0].to_pydict() == {"trip.fare": [1.5, None], "Trip.by.id": ["7", None]}
     with pytest.raises(UsageError, match="one value a row"):
-        read(content, Columns(numbers=["trip.stops"]))
+        read(content, WantedColumns(numbers=["trip.stops"]))
 
 
 def test_row_groups_are_shared_out_once(read):
@@ -60,11 +60,11 @@ def test_row_groups_are_shared_out_once(read):
 
 
 def test_integers_are_kept_only_if_every_file_has_them(read, tmp_path):
-    columns = Columns(text=["k"], keep_integers=True)
+    columns = WantedColumns(text=["k"], keep_integers=True)
     (tmp_path / "a").write_bytes(parquet({"k": pa.array([1], pa.int8())}))
     (tmp_path / "b").write_bytes(parquet({"k": [1]}))
     assert read(tmp_path, columns).rows == [(1,), (1,)]
-    assert read(tmp_path, Columns(text=["k"])).rows == [("1",), ("1",)]
+    assert read(tmp_path, WantedColumns(text=["k"])).rows == [("1",), ("1",)]
     (tmp_path / "c").write_bytes(parquet({"k": [1.0]}))
     assert read(tmp_path, columns).rows == [("1",)] * 3
 

@@ -3,7 +3,7 @@ import pytest
 from apache_beam.testing.util import assert_that, equal_to
 
 from dpq_beam.io.errors import UsageError
-from dpq_beam.io.files.transform import ReadFiles
+from dpq_beam.transforms.read_files import ReadFiles
 
 
 def test_it_reads_batches_and_reports_what_it_skipped(tmp_path, caplog):

@@ -1,0 +1,207 @@
+"""`dpq stream`."""
+
+import os
+import re
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyarrow as pa
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.worker import sdk_worker
+
+from dpq_beam.cli import spelling
+from dpq_beam.cli.arguments import Flags, flag, format_of_files, parameters_of, plan_of
+from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
+from dpq_beam.cli.display import show
+from dpq_beam.cli.extras import require_extra
+from dpq_beam.cli.messages import tell, tell_counts
+from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.file_access import is_local
+from dpq_beam.io.writers import privacy_record
+from dpq_beam.jobs.reading import Job
+from dpq_beam.jobs.stream.feed import Feed
+from dpq_beam.jobs.stream.folder import Folder
+from dpq_beam.jobs.stream.inbox import Inbox
+from dpq_beam.jobs.stream.journal import Journal
+from dpq_beam.jobs.stream.pipeline import run_stream
+from dpq_beam.jobs.stream.sink import OutputFolder, Show, Sink
+from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.runners.prism import running_prism
+from dpq_beam.transforms.windowing import Closing
+
+_REPORT_SECONDS = 60
+# The source and the sink live in this process, so the workers must too.
+_ON_PRISM = ("--runner=PrismRunner", "--streaming", "--environment_type=LOOPBACK")
+_WARNINGS = {
+    "late": "rows arrived after their window had closed, and were dropped. Raise --allowed-lateness or, to "
+    "replay old files, use --follow-rows.",
+    "window_not_public": "rows outside the public windows were dropped. With --all-windows, those are the "
+    "rows from before the stream's first start.",
+}
+
+
+def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
+    try:
+        _run(words, flags, logged)
+    except BrokenPipeError:
+        # Or Python's last flush fails too. Not any sooner: a release written there would count as shown.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise RuntimeError("Its output was closed. The same command shows what was not written.") from None
+
+
+def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
+    paths, beam_flags = part_words(words)
+    _check_flags(paths, beam_flags, flags)
+    given = options_in_force(beam_flags)
+    budget = plan_of(flags, opened_at=0).budget  # first, so that wrong arguments leave no state behind
+    lateness, settle = (
+        spelling.length(flag(name), flags.get(name, default))
+        for name, default in (("allowed_lateness", "0"), ("settle", "1s"))
+    )
+    idle = (
+        spelling.length("--stop-when-idle", flags["stop_when_idle"]) / 1e6
+        if "stop_when_idle" in flags
+        else None
+    )
+    state = flags.get("state") or (
+        os.path.join(paths[0], ".dpq-state") if paths else f".dpq-state-{flags['kafka_topic']}"
+    )
+    for name, path in (("--output", flags.get("output")), ("--state", state)):
+        if paths and path and is_local(path) and _is_watched(path, paths[0]):
+            raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
+    parameters = parameters_of(flags)
+    # An upgrade can change what a default settles to, and checkpoints that mix compositions would overspend.
+    settled = {"the composition": budget.composition} if "continual" in flags else {}
+    journal = Journal(state, parameters | settled)
+    plan = plan_of(flags, journal.opened_at)
+    job = Job(Intake(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
+    closing = Closing(plan.windows, lateness) if plan.windows else None
+    scratch = os.path.join(state, "replay")
+    inbox = Folder(paths[0], job, settle / 1e6, scratch) if paths else _topic(flags, job, settle / 1e6)
+    inbox.open(journal.marks)
+
+    record, kind = privacy_record(plan, parameters), flags.get("output_format")
+    shown: Show = _on_standard_output(kind, record)
+    if "output" in flags:
+        shown = OutputFolder(flags["output"], kind or "csv", plan, record, journal)
+    sink = Sink(plan, journal, shown, keep_unsupported="keep_unsupported" in flags)
+    sink.show_committed()
+
+    def counts() -> Tally:
+        return Tally(Tally(dict(inbox.tally)) + Tally(dict(logged)))
+
+    _stop_on_signals(counts)
+    if not os.environ.get("DPQ_TRACEBACK"):  # a failing worker prints its traceback, past all logging
+        vars(sdk_worker)["print"] = lambda *_, **__: None
+    with running_prism(given) as endpoint:
+        tell(str(plan.guarantee))
+        tell(
+            f"Warning: Prism's job port ({endpoint.rpartition(':')[2]}) is open on every network interface, "
+            "with no authentication. Keep it behind a firewall."
+        )
+        tell(
+            f"Watching {paths[0] if paths else flags['kafka_topic']}. Its state, not private, is in {state}."
+        )
+        threading.Thread(target=_keep_reporting, args=(counts,), daemon=True).start()
+        options = PipelineOptions([*beam_flags, *_ON_PRISM, f"--job_endpoint={endpoint}"])
+        run_stream(job.intake, Feed(job, inbox, journal, closing, idle), sink, closing, options)
+    journal.close()
+    tell_counts(counts())
+
+
+def _check_flags(paths: Sequence[str], beam_flags: Sequence[str], flags: Flags) -> None:
+    if len(paths) + ("kafka_topic" in flags) != 1:
+        raise UsageError("Name one folder to watch, or a topic with --kafka-topic.")
+    if paths and not os.path.isdir(paths[0]):
+        raise UsageError(f"{printable(paths[0])} is not a folder on this machine. Make it, or name another.")
+    for name in flags:
+        if paths and name.startswith("kafka_"):
+            raise UsageError(f"{flag(name)} goes with --kafka-topic, not with a folder.")
+    if not paths and not re.fullmatch(r"[\w.-]{1,200}", flags["kafka_topic"], re.ASCII):
+        raise UsageError("A topic's name has only letters, digits, dots, dashes and underscores.")
+    if "window" not in flags and "continual" not in flags:
+        raise UsageError("Say when to release: --window 1m for each window, or --continual.")
+    if "follow_rows" in flags and not (paths and "timestamp" in flags):
+        raise UsageError(
+            "--follow-rows is for a folder, with --timestamp. A topic follows the broker's times."
+        )
+    if not is_local(flags.get("state", ".")):
+        raise UsageError("--state must be a folder on this machine.")
+    if flags.get("output_format") == "parquet" and "output" not in flags:
+        raise UsageError("A stream writes Parquet only to a folder. Give --output FOLDER.")
+    if runner_named(beam_flags) not in ("", "prism"):
+        raise UsageError("`dpq stream` runs on Prism, which fires windows while it reads. Remove --runner.")
+
+
+def _is_watched(path: str, folder: str) -> bool:
+    parts = os.path.relpath(os.path.realpath(path), os.path.realpath(folder)).split(os.sep)
+    return parts == ["."] or not any(part.startswith(".") for part in parts)
+
+
+def _topic(flags: Flags, job: Job, settle: float) -> Inbox:
+    require_extra("kafka", "confluent_kafka", "--kafka-topic")
+    from dpq_beam.jobs.stream.kafka import Topic
+
+    lines = []
+    if path := flags.get("kafka_config_file"):
+        try:
+            with open(path, encoding="utf-8-sig") as file:
+                lines = [line for line in map(str.strip, file) if line and not line.startswith(("#", "!"))]
+        except (OSError, UnicodeError) as error:
+            raise UsageError(
+                f"Cannot read {printable(path)}: {getattr(error, 'strerror', 'it is not UTF-8')}."
+            ) from None
+    settings = {}
+    for number, line in enumerate([*lines, *flags.get("kafka_config", ())], 1):
+        name, equals, value = line.partition("=")
+        if not equals or not re.fullmatch(r"[\w.]+", name.strip()):  # it may be a secret, so it is not quoted
+            raise UsageError(f"Kafka setting number {number} is not of the form NAME=VALUE.")
+        settings[name.strip()] = value.strip()
+    if "kafka_servers" in flags:
+        settings["bootstrap.servers"] = flags["kafka_servers"]
+    if "bootstrap.servers" not in settings:
+        raise UsageError("--kafka-topic needs --kafka-servers HOST:PORT.")
+    return Topic(flags["kafka_topic"], settings, job, settle, flags.get("kafka_start") == "latest")
+
+
+def _on_standard_output(kind: str | None, record: bytes) -> Show:
+    is_first = True
+
+    def write(_number: int, _key: bytes, table: pa.Table) -> None:
+        nonlocal is_first
+        show(table, kind, record, header=is_first)
+        is_first = False
+
+    return write
+
+
+def _stop_on_signals(counts: Callable[[], Tally]) -> None:
+    """All that matters is on disk at every moment, so stopping needs no more care than a crash."""
+
+    def stop(number: int, _: Any) -> None:
+        try:
+            tell_counts(counts())
+            tell("Stopped. No window was closed by this; the same command goes on from here.")
+            sys.stderr.flush()
+        finally:  # Ctrl-C also ends a `tee` that was reading these lines
+            os._exit(128 + number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)
+
+
+def _keep_reporting(counts: Callable[[], Tally]) -> None:
+    told, told_at, warnings = Tally(), time.monotonic(), dict(_WARNINGS)
+    while True:
+        time.sleep(0.5)
+        now = counts()
+        for fate in [fate for fate in warnings if now[fate]]:
+            tell(f"Warning: {warnings.pop(fate)}")
+        if now != told and time.monotonic() > told_at + _REPORT_SECONDS:
+            told, told_at = now, time.monotonic()
+            tell_counts(now)

@@ -1,0 +1,1 @@
+"""The functions that work in memory, without Beam."""

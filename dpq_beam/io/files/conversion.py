@@ -1,0 +1,393 @@
+"""Turns a column of cells into the type that was asked for, a whole array at a time.
+
+The rules for one cell are in `number_rule`, `time_rule` and `text_rule`. Arrow reads the cells that are so
+plainly spelled that it must agree with them; the rules read the rest, once for each distinct cell.
+"""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpq_beam.io.errors import DataError, quoted
+from dpq_beam.io.files.columns import Role, WantedColumns
+from dpq_beam.io.files.format import FileFormat
+from dpq_beam.io.files.limits import MAX_VALUE_CHARACTERS
+from dpq_beam.io.files.number_rule import INT64_MAX, nearest_int64, read_number
+from dpq_beam.io.files.text_rule import MISSING_TEXT, decode_cell, is_missing_value, tidy
+from dpq_beam.io.files.time_rule import EPOCH_FLOORS, NANOSECONDS, TIME_RANGE, read_time
+from dpq_beam.privacy.tally import Tally
+
+TYPES = {
+    "numbers": pa.float64(),
+    "integers": pa.int64(),
+    "text": pa.string(),
+    "times": pa.timestamp("ns", "UTC"),
+}
+
+_YEAR = r"(?:1[7-9]|2[01])\d\d"
+_LEAP_YEAR = r"(?:(?:1[7-9]|2[01])(?:0[48]|[2468][048]|[13579][26])|2000)"
+_MONTH_DAY = r"(?:(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])|(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31)"
+_ISO_DATE = rf"(?:{_YEAR}-{_MONTH_DAY}|{_LEAP_YEAR}-02-29)"
+_ISO_CLOCK = r"[T ](?:[01]\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d{1,9})?)?"
+_ISO_OFFSET = r"(?:Z|[+-](?:[01]\d|2[0-3])(?::?[0-5]\d)?)"
+
+# A pattern for cells that Arrow reads as the rule does, and how it reads them.
+_Shortcut = tuple[str, Callable[[pa.Array], pa.Array]]
+
+
+class Converted(NamedTuple):
+    """A column's values, and how many of its nulls stand for cells that were not missing."""
+
+    values: pa.Array
+    unreadable: int = 0
+
+
+class CellReader:
+    """Reads the cells of one wanted column, under a settled format.
+
+    With `forgiving`, a cell that two readings fit is unreadable instead of an error.
+    """
+
+    def __init__(self, name: str, role: Role, format: FileFormat, *, forgiving: bool = False) -> None:
+        self.name, self.role, self.type = name, role, TYPES[role]
+        self._format, self._forgiving = format, forgiving
+        self._missing = {tidy(spelling) for spelling in format.missing}
+        self._missing_text = MISSING_TEXT | self._missing
+        self._missing_spellings = [spelling.encode(errors="replace") for spelling in self._missing_text]
+        self._missing_initials = {spelling[0] for spelling in self._missing_spellings if spelling}
+        self._missing_finals = np.isin(range(256), [s[-1] for s in self._missing_spellings if s])
+        # `--missing -999` is meant for -999.0 too, and for the numbers of JSON and Parquet.
+        numbers = [read_number(spelling, format.decimal_mark or ".") for spelling in self._missing]
+        self._missing_numbers = [number for number in numbers if number is not None]
+        self._missing_integers = [nearest_int64(n) for n in self._missing_numbers if n == nearest_int64(n)]
+
+    def read(self, cells: pa.Array) -> Converted:
+        """Reads an array of any type. A cell's value never depends on the others."""
+        if pa.types.is_dictionary(cells.type):
+            if self.role == "text" and 4 * len(cells.dictionary) <= len(cells):
+                distinct = self.read(cells.dictionary)
+                if not distinct.unreadable:
+                    return Converted(distinct.values.take(cells.indices))
+            cells = cells.dictionary_decode()
+        if isinstance(cells.type, pa.BaseExtensionType):
+            cells = cells.storage
+        stored = cells.type
+        if cells.null_count == len(cells):
+            return Converted(pa.nulls(len(cells), self.type))
+        if is_spelled(stored):
+            return self._from_spelling(cells.cast(pa.binary()))
+        if stored == pa.uint64() and pc.max(cells).as_py() > INT64_MAX:
+            return self._from_spelling(cells.cast(pa.string()).cast(pa.binary()))
+        if pa.types.is_integer(stored):
+            return self._from_integers(cells.cast(pa.int64()))
+        if pa.types.is_floating(stored):
+            return self._from_floats(cells.cast(pa.float64()))
+        if pa.types.is_decimal(stored):
+            return self._from_decimals(cells)
+        if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
+            return self._from_times(cells)
+        if pa.types.is_duration(stored) and self.role in ("numbers", "integers"):
+            counts, scale = cells.cast(pa.int64()), NANOSECONDS[stored.unit]
+            counts = pc.min_element_wise(counts, INT64_MAX // scale, skip_nulls=False)
+            counts = pc.max_element_wise(counts, -(INT64_MAX // scale), skip_nulls=False)
+            return Converted(pc.multiply(counts, scale).cast(self.type, safe=False))
+        if self.role == "text" and (pa.types.is_boolean(stored) or pa.types.is_time(stored)):
+            return Converted(cells.cast(pa.string()))
+        if self.role == "text" and pa.types.is_fixed_size_binary(stored):
+            return Converted(_map_distinct(cells, bytes.hex))
+        return Converted(pa.nulls(len(cells), self.type), len(cells) - cells.null_count)
+
+    def without_missing_integers(self, integers: pa.Array) -> pa.Array:
+        return _without(integers, self._missing_integers)
+
+    def read_by_rule(self, cells: pa.Array) -> Converted:
+        """Reads binary cells with no shortcut. This defines what `read` must give."""
+        encoded = cells.dictionary_encode()
+        outcomes = [self._read_cell(raw) for raw in encoded.dictionary.to_pylist()]
+        found = [value for value, _ in outcomes]
+        if self.role == "times":
+            times = pa.array([time and time.nanoseconds for time in found], pa.int64())
+            local = pa.array([time and time.local for time in found], pa.bool_())
+            values = pc.if_else(local, self._localised(times), times.cast(self.type))
+        else:
+            values = pa.array(found, self.type)
+        unreadable = pa.array([bad for _, bad in outcomes], pa.bool_()).take(encoded.indices)
+        return Converted(values.take(encoded.indices), unreadable.true_count)
+
+    def _read_cell(self, raw: bytes) -> tuple[Any, bool]:
+        """A cell's value, and whether it is unreadable."""
+        format = self._format
+        text = decode_cell(raw, strict=format.encoding is not None)
+        if text is None:
+            return None, True
+        text = tidy(text)
+        if self.role == "text":
+            return None if text in self._missing_text else text, False
+        if len(text) > MAX_VALUE_CHARACTERS:
+            return None, True
+        if text in self._missing or is_missing_value(text):
+            return None, False
+        try:
+            if self.role == "times":
+                time = read_time(text, format.date_order, format.epoch_unit)
+                return time, time is None
+            number = read_number(text, format.decimal_mark)
+        except DataError as error:
+            if self._forgiving:
+                return None, True
+            raise DataError(f"in column {quoted(self.name)}, {error}") from None
+        if number is None or number in self._missing_numbers:
+            return None, number is None
+        return float(number) if self.role == "numbers" else nearest_int64(number), False
+
+    def _from_spelling(self, cells: pa.Array) -> Converted:
+        if self.role == "text":
+            return self._tidied(cells)
+        if self._missing:
+            cells = _without(cells, [spelling.encode(errors="replace") for spelling in self._missing])
+        if (whole := self._cast_whole(cells)) is not None:
+            return whole
+        parts: list[tuple[NDArray[np.intp], Converted]] = []
+        positions = np.arange(len(cells))
+        for pattern, shortcut in self._shortcuts():
+            fits = matches(cells, f"^(?:{pattern})$")
+            if fits.all() and not parts:
+                return self._count_nulls(cells, shortcut)
+            if fits.any():
+                parts.append((positions[fits], self._count_nulls(cells.filter(fits), shortcut)))
+                cells, positions = cells.filter(~fits), positions[~fits]
+        return interleave([*parts, (positions, self.read_by_rule(cells))])
+
+    def _count_nulls(self, cells: pa.Array, shortcut: Callable[[pa.Array], pa.Array]) -> Converted:
+        values = shortcut(cells.view(pa.string()))
+        return Converted(values, values.null_count if self.role == "times" else 0)
+
+    def _cast_whole(self, cells: pa.Array) -> Converted | None:
+        """The fastest way, for a clean column: Arrow's cast, where it takes no more than the rule does."""
+        if self.role == "times" or self._missing_numbers:
+            return None
+        offsets, data = buffers(cells)
+        lengths = np.diff(offsets)
+        if not len(data) or lengths.max() > MAX_VALUE_CHARACTERS:
+            return None
+        if self.role == "integers" and data.max() > ord("9"):  # Arrow reads 0x10 as sixteen.
+            return None
+        if self.role == "numbers" and self._format.decimal_mark != "." and (data == ord(".")).any():
+            return None
+        text = (cells if lengths.all() else _null_where(cells, lengths == 0)).view(pa.string())
+        try:
+            text[:64].cast(self.type)  # A cast that fails on many cells is slow to say so.
+            values = text.cast(self.type)
+        except (pa.ArrowInvalid, UnicodeDecodeError):
+            return None
+        return Converted(_nan_to_null(values) if self.role == "numbers" else values)
+
+    def _shortcuts(self) -> list[_Shortcut]:
+        if self.role == "times":
+            return [
+                (_ISO_DATE + _ISO_CLOCK + _ISO_OFFSET, lambda text: text.cast(self.type)),
+                (f"{_ISO_DATE}(?:{_ISO_CLOCK})?", lambda text: self._localised(text.cast("timestamp[ns]"))),
+                (r"[1-9]\d{8,17}|[1-8]\d{18}", lambda text: self._from_epoch(text.cast(pa.int64())).values),
+            ]
+        mark = self._format.decimal_mark
+
+        def floats(text: pa.Array) -> pa.Array:
+            text = pc.ascii_trim(text, " ")
+            if mark == ",":
+                text = pc.replace_substring(text, ",", ".")
+            return self._from_floats(text.cast(pa.float64())).values
+
+        def integers(text: pa.Array) -> pa.Array:
+            return self._from_integers(pc.ascii_trim(text, " ").cast(pa.int64())).values
+
+        shortcuts: list[_Shortcut] = [(r" ?-?\d{1,18} ?", integers)]
+        if mark and (self.role == "integers" or self._missing_numbers):
+            # Up to fifteen digits, a float rounds and compares as the exact number does.
+            shortcuts.append((rf" ?-?\d{{1,9}}[{mark}]\d{{1,6}} ?", floats))
+        elif mark:
+            return [
+                (
+                    rf" ?-?(?:\d{{1,30}}(?:[{mark}]\d{{1,30}})?|[{mark}]\d{{1,30}})(?:[eE][+-]?\d\d?)? ?",
+                    floats,
+                )
+            ]
+        return shortcuts
+
+    def _tidied(self, cells: pa.Array) -> Converted:
+        offsets, data = buffers(cells)
+        if not len(data):
+            return Converted(pa.nulls(len(cells), self.type))
+        lengths = np.diff(offsets)
+        first = data.take(offsets[:-1], mode="clip")
+        odd = np.zeros(len(cells), bool)
+        if data.min() <= ord(" "):
+            odd |= (first <= ord(" ")) | (data.take(offsets[1:] - 1, mode="clip") <= ord(" "))
+        if data.max() > 127:
+            odd |= ~pc.string_is_ascii(cells.view(pa.string())).fill_null(True).to_numpy(zero_copy_only=False)
+        # Comparing first and last bytes rules out most columns at a fraction of the cost of hashing them.
+        suspect = np.zeros(len(cells), bool)
+        for initial in self._missing_initials:
+            suspect |= first == initial
+        last = data.take(offsets[1:][suspect] - 1, mode="clip")
+        if self._missing_finals.take(last).any() or not lengths.all():
+            cells = _without(cells, self._missing_spellings)
+        if not odd.any():
+            return Converted(cells.view(pa.string()))
+        plain = Converted(cells.filter(~odd).view(pa.string()))
+        return interleave(
+            [(np.flatnonzero(~odd), plain), (np.flatnonzero(odd), self.read_by_rule(cells.filter(odd)))]
+        )
+
+    def _from_integers(self, integers: pa.Array) -> Converted:
+        integers = self.without_missing_integers(integers)
+        if self.role == "times":
+            return self._from_epoch(integers)
+        return Converted(integers.cast(self.type, safe=False))
+
+    def _from_floats(self, floats: pa.Array) -> Converted:
+        floats = _without(_nan_to_null(floats), [float(number) for number in self._missing_numbers])
+        if self.role == "numbers":
+            return Converted(floats)
+        absent = floats.is_null().to_numpy(zero_copy_only=False)
+        numbers = floats.fill_null(0).to_numpy()
+        inside = np.clip(numbers, -(2.0**63), np.nextafter(2.0**63, 0))
+        if self.role == "integers":
+            rounded = np.where(numbers > inside, INT64_MAX, np.rint(inside).astype(np.int64))
+            return Converted(pa.array(rounded, mask=absent))
+        whole = np.trunc(inside)
+        integers = pa.array(whole.astype(np.int64), mask=absent)
+        if self.role == "times":
+            return self._from_epoch(integers, inside - whole)
+        other = whole != numbers
+        spelled = _map_distinct(floats.filter(other), lambda x: str(int(x)) if x.is_integer() else repr(x))
+        return Converted(pc.replace_with_mask(integers.cast(pa.string()), pa.array(other), spelled))
+
+    def _from_decimals(self, decimals: pa.Array) -> Converted:
+        # Through text, because Arrow's own cast can miss the nearest float.
+        text = decimals.cast(pa.string())
+        if self.role == "numbers":
+            return self._from_floats(text.cast(pa.float64()))
+        if decimals.type.scale:
+            text = _map_distinct(text, _shortest_decimal) if self.role == "text" else text
+        stored = FileFormat(
+            decimal_mark=".", epoch_unit=self._format.epoch_unit, missing=self._format.missing
+        )
+        return CellReader(self.name, self.role, stored).read(text)
+
+    def _from_epoch(self, integers: pa.Array, fractions: NDArray[np.float64] | None = None) -> Converted:
+        counts = integers.fill_null(0).to_numpy()
+        good = integers.is_valid().to_numpy(zero_copy_only=False)
+        scale = np.full(len(counts), NANOSECONDS[self._format.epoch_unit or "s"])
+        if self._format.epoch_unit is None:
+            good = good & (counts >= EPOCH_FLOORS["s"])
+            for unit, floor in EPOCH_FLOORS.items():
+                scale[counts >= floor] = NANOSECONDS[unit]
+        good = good & (counts <= TIME_RANGE // scale) & (counts >= -(TIME_RANGE // scale))
+        nanoseconds = np.where(good, counts, 0) * scale
+        if fractions is not None:
+            # A float holds a present-day time to a quarter of a microsecond; finer digits are noise.
+            nanoseconds += np.rint(fractions * scale / 1000).astype(np.int64) * 1000
+        values = pa.array(nanoseconds, mask=~good).cast(self.type)
+        return Converted(values, values.null_count - integers.null_count)
+
+    def _from_times(self, times: pa.Array) -> Converted:
+        if pa.types.is_date(times.type):
+            if self.role == "text":
+                return Converted(times.cast(pa.date32()).cast(pa.string()))
+            times = times.cast(pa.timestamp("ms"))
+        scale, counts = NANOSECONDS[times.type.unit], times.cast(pa.int64())
+        stored = counts.fill_null(0).to_numpy()
+        good = (stored <= TIME_RANGE // scale) & (stored >= -(TIME_RANGE // scale))
+        nanoseconds = pc.multiply(_null_where(counts, ~good), scale)
+        instants = nanoseconds.cast(TYPES["times"]) if times.type.tz else self._localised(nanoseconds)
+        if self.role == "times":
+            values = instants
+        elif self.role == "text":
+            spelled = nanoseconds.cast("timestamp[ns]").cast(pa.string())
+            values = pc.ascii_rtrim(pc.ascii_rtrim(spelled, "0"), ".")
+        else:
+            values = instants.cast(pa.int64()).cast(self.type, safe=False)
+        return Converted(values, values.null_count - times.null_count)
+
+    def _localised(self, clock: pa.Array) -> pa.Array:
+        zone, clock = self._format.timezone, clock.cast("timestamp[ns]")
+        if zone and zone[0] in "+-":
+            minutes = int(zone[0] + "1") * (int(zone[1:3]) * 60 + int(zone[4:]))
+            clock = pc.subtract(clock.cast(pa.int64()), minutes * 60 * 10**9)
+        elif zone not in (None, "UTC"):
+            clock = pc.assume_timezone(clock, zone, ambiguous="earliest", nonexistent="latest")
+        return clock.cast(TYPES["times"])
+
+
+def cell_readers(columns: WantedColumns, format: FileFormat, *, forgiving: bool = False) -> list[CellReader]:
+    return [CellReader(name, role, format, forgiving=forgiving) for name, role in columns.roles.items()]
+
+
+def to_batch(readers: Sequence[CellReader], columns: Sequence[Converted], tally: Tally) -> pa.RecordBatch:
+    """Puts the columns together, and counts their cells in `tally`."""
+    for reader, (values, unreadable) in zip(readers, columns, strict=True):
+        tally[f"readable:{reader.name}"] += len(values) - values.null_count
+        tally[f"unreadable:{reader.name}"] += unreadable
+    return pa.record_batch([cells.values for cells in columns], names=[reader.name for reader in readers])
+
+
+def interleave(parts: Sequence[tuple[NDArray[np.intp], Converted]]) -> Converted:
+    """One column from parts, each given with the positions of its cells."""
+    filled = [part for part in parts if len(part[0])] or parts[:1]
+    if len(filled) == 1:
+        return filled[0][1]
+    positions = np.concatenate([positions for positions, _ in filled])
+    order = np.empty_like(positions)
+    order[positions] = np.arange(len(positions))
+    values = pa.concat_arrays([cells.values for _, cells in filled]).take(order)
+    return Converted(values, sum(cells.unreadable for _, cells in filled))
+
+
+def is_spelled(stored: pa.DataType) -> bool:
+    """Whether cells of this type are written out, so that a decimal mark or a date order applies."""
+    return stored in (
+        pa.binary(), pa.string(), pa.large_binary(), pa.large_string(), pa.binary_view(), pa.string_view()
+    )  # fmt: skip
+
+
+def matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return pc.match_substring_regex(cells, pattern).fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def buffers(cells: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
+    """A binary array's offsets, from zero, and its bytes."""
+    _, offset_buffer, data_buffer = cells.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32, len(cells) + 1, 4 * cells.offset)
+    data = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
+    return offsets - offsets[0] if offsets[0] else offsets, data
+
+
+def _null_where(values: pa.Array, mask: Any) -> pa.Array:
+    return pc.if_else(mask, pa.scalar(None, values.type), values)
+
+
+def _without(values: pa.Array, unwanted: Sequence[object]) -> pa.Array:
+    if not unwanted:
+        return values
+    found = pc.is_in(values, pa.array(unwanted, values.type))
+    return _null_where(values, found) if found.true_count else values
+
+
+def _nan_to_null(floats: pa.Array) -> pa.Array:
+    nan = pc.is_nan(floats)
+    return _null_where(floats, nan) if nan.true_count else floats
+
+
+def _map_distinct(cells: pa.Array, spell: Callable[[Any], str]) -> pa.Array:
+    encoded = cells.dictionary_encode()
+    return pa.array(map(spell, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+
+
+def _shortest_decimal(text: str) -> str:
+    plain = f"{Decimal(text):f}"
+    return plain.rstrip("0").rstrip(".") if "." in plain else plain

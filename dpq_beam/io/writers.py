@@ -1,0 +1,93 @@
+"""A table of results as CSV, JSON Lines or Parquet, and the record that goes with it."""
+
+import csv
+import dataclasses
+import io
+import json
+import re
+from collections.abc import Mapping
+from datetime import date, timedelta
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dpq_beam import __version__
+from dpq_beam.io.errors import UsageError, quoted
+from dpq_beam.privacy.job.plan import Plan
+
+_FORMATS = {"csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "parquet": "parquet", "pq": "parquet"}
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
+_NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
+# Those that can steer a terminal or reorder its text. A tab or a line feed stays, inside quotes.
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def format_of(path: str) -> str:
+    try:
+        return _FORMATS[path.rpartition(".")[2].lower()]
+    except KeyError:
+        raise UsageError(
+            f"Cannot tell a format from the name {quoted(path, 300)}. End it with .csv, .jsonl or .parquet, "
+            "or give --output-format."
+        ) from None
+
+
+def privacy_record(plan: Plan, parameters: Mapping[str, Any]) -> bytes:
+    """The parameters and the guarantee. It holds nothing from the data, so it can be published."""
+    settings, budget = plan.settings, plan.budget
+    record = {
+        "guarantee": {"statement": str(plan.guarantee), **dataclasses.asdict(plan.guarantee)},
+        "parameters": dict(parameters),
+        "settled": {
+            "method": settings.method,
+            "alpha": float(settings.layout.alpha),
+            "grid_points": settings.grid.size,
+            "composition": budget.composition,
+            "selection_epsilon": float(budget.selection_epsilon),
+            "selection_delta": float(budget.selection_delta),
+            "draw_epsilon": float(budget.draw_epsilon),
+            "count_epsilon": float(budget.count_epsilon),
+        },
+        "dpq_beam_version": __version__,
+    }
+    return json.dumps(record, indent=2, default=str).encode() + b"\n"
+
+
+def render(table: pa.Table, kind: str, record: bytes = b"", *, header: bool = True) -> bytes:
+    if kind == "parquet":
+        sink = pa.BufferOutputStream()
+        pq.write_table(table.replace_schema_metadata({"dpq_beam": record}), sink)
+        return sink.getvalue().to_pybytes()
+    rows = plain_rows(table)
+    if kind == "jsonl":
+        return "".join(
+            json.dumps(dict(zip(table.column_names, row, strict=True))) + "\n" for row in rows
+        ).encode()
+    text = io.StringIO()
+    lines = [table.column_names] * header + rows
+    csv.writer(text, lineterminator="\n").writerows([map(_csv_cell, line) for line in lines])
+    return text.getvalue().encode()
+
+
+def plain_rows(table: pa.Table) -> list[Any]:
+    """The rows, with times as ISO 8601 text and durations in seconds."""
+    return list(
+        zip(*([_plain(cell) for cell in column.to_pylist()] for column in table.columns), strict=True)
+    )
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, timedelta):
+        return cell.total_seconds()
+    return cell.isoformat() if isinstance(cell, date) else cell
+
+
+def _csv_cell(cell: Any) -> Any:
+    if isinstance(cell, bool):
+        return str(cell).lower()
+    if not isinstance(cell, str):
+        return cell
+    # A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
+    guard = "'" if _FORMULA.match(cell) and not _NUMBER.fullmatch(cell) else ""
+    return guard + _CONTROL.sub(lambda found: ascii(found[0])[1:-1], cell)

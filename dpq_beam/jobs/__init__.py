@@ -1,0 +1,1 @@
+"""The jobs behind the command: files in one batch, and live streams."""

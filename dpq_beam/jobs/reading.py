@@ -1,0 +1,57 @@
+"""A job over files or messages: what to read, and how its batches become rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+
+from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.format import FileFormat
+from dpq_beam.privacy.domain.elements import columns_of_batch
+from dpq_beam.privacy.domain.rows import Rows
+from dpq_beam.privacy.domain.values import Mask
+from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.sketch.summary import Integers
+
+
+@dataclass(frozen=True)
+class Job:
+    """`timestamp` names the column of the rows' own times."""
+
+    intake: Intake
+    format: FileFormat
+    timestamp: str | None
+
+    @cached_property
+    def columns(self) -> WantedColumns:
+        """The grid, and never the data, says how the values are read."""
+        settings = self.intake.plan.settings
+        role = "times" if settings.grid.kind != "number" else "integers" if settings.grid.wide else "numbers"
+        wanted: dict[str, Any] = {"text": [str(field) for field in (*settings.key, *settings.unit)]}
+        wanted["times"] = [self.timestamp] if self.timestamp else []
+        wanted.setdefault(role, []).append(str(settings.value))
+        return WantedColumns(**wanted)
+
+    def with_times(self, batch: pa.RecordBatch, tally: Tally) -> tuple[pa.RecordBatch, Integers, Mask]:
+        """The rows that have a time, those times in microseconds, and which rows they are."""
+        timed = batch[self.timestamp].is_valid().to_numpy(zero_copy_only=False)
+        if not timed.all():
+            tally["missing_time"] += batch[self.timestamp].null_count
+            batch = batch.filter(timed)
+        return batch, batch[self.timestamp].cast(pa.int64()).to_numpy() // 1000, timed
+
+    def rows(self, batch: pa.RecordBatch, periods: Integers | None, tally: Tally) -> list[Rows]:
+        settings = self.intake.plan.settings
+        for key in settings.key:  # Keys are text, even where a reader has kept integers for speed.
+            if pa.types.is_integer(batch[key].type):
+                distinct = batch[key].dictionary_encode()
+                text = distinct.dictionary.cast(pa.string()).take(distinct.indices)
+                batch = batch.set_column(batch.schema.get_field_index(key), key, text)
+        pieces, start = [], 0
+        for columns in columns_of_batch(settings, batch):
+            end = start + len(columns.values)
+            pieces.append(self.intake.rows(columns, None if periods is None else periods[start:end], tally))
+            start = end
+        return pieces

@@ -1,0 +1,143 @@
+"""Turns an inbox into rows and a clock: first what the journal says to replay, then what is new."""
+
+import time
+from collections.abc import Generator, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dpq_beam.jobs.reading import Job
+from dpq_beam.jobs.stream.inbox import Arrived, Inbox
+from dpq_beam.jobs.stream.journal import BEFORE_ALL_TIME, Journal, Step
+from dpq_beam.privacy.domain.rows import Rows, numbers_of
+from dpq_beam.privacy.options import ALL_WINDOWS
+from dpq_beam.sketch.summary import Integers
+from dpq_beam.transforms.windowing import Closing
+
+# A row keeps its input needed for restarts until its window closes, so one wrong date must not last. A day
+# leaves room for any wrong time zone.
+_FARTHEST_AHEAD = 86_400 * 10**6
+
+
+@dataclass(frozen=True)
+class Tick:
+    """The clock has reached `time`: every row of a window that closes by then has been given."""
+
+    time: int
+    idle: bool = False
+
+
+# Rows, a range of public windows that have begun, or a tick.
+Event = Rows | range | Tick
+
+
+class Feed:
+    """One ordered source for all the input, since Prism keeps only the last watermark of several.
+
+    The clock follows arrival times, unless the plan follows the rows. Whether a row is late is settled here
+    from recorded times, so a replay settles it the same way, whatever the runner does.
+    """
+
+    def __init__(
+        self, job: Job, inbox: Inbox, journal: Journal, closing: Closing | None, stop_when_idle: float | None
+    ) -> None:
+        self._job, self._inbox, self._journal, self._closing = job, inbox, journal, closing
+        self._plan, self._stop_when_idle = job.intake.plan, stop_when_idle
+        self._next_opening = (self._plan.public_windows or range(1)).start
+        self._clock = BEFORE_ALL_TIME
+
+    @property
+    def opens_windows(self) -> bool:
+        """Whether every window is released, and so must be announced."""
+        return self._plan.settings.public_windows is ALL_WINDOWS and not self._plan.selects
+
+    @property
+    def admits(self) -> bool:
+        """Whether units are bounded over the whole stream."""
+        settings = self._plan.settings
+        return bool(settings.unit) and (self._closing is None or isinstance(settings.caps.periods, int))
+
+    def events(self) -> Iterator[Event]:
+        journal, inbox = self._journal, self._inbox
+        from_the_start = self.admits or self._closing is None
+        if not from_the_start:
+            journal.forget_unneeded_steps()
+        steps, recorded_clock = journal.steps(), journal.clock
+        for step, batches in zip(steps, inbox.replay([step.description for step in steps]), strict=True):
+            yield from self._advance(step.clock)
+            yield from self._advance((yield from self._take(step, batches)))
+        yield from self._advance(recorded_clock)
+        last_input = last_tidied = time.monotonic()
+        while True:
+            delivery, reached = inbox.poll()
+            latest = self._clock
+            if delivery:
+                step = journal.begin_step(delivery.description, delivery.marks, self._clock)
+                latest = yield from self._take(step, delivery.batches)
+            if delivery or not inbox.caught_up:
+                last_input, quiet = time.monotonic(), False
+            else:  # judged now, since the time that the runner takes over the events is no lack of input
+                patience = self._stop_when_idle
+                quiet = patience is not None and time.monotonic() > last_input + patience
+            yield from self._advance(
+                latest if self._plan.follows_rows or reached is None else reached, not delivery
+            )
+            if not from_the_start and time.monotonic() > last_tidied + 60:
+                journal.forget_unneeded_steps()
+                last_tidied = time.monotonic()
+            if quiet:
+                return
+
+    def _take(self, step: Step, batches: Iterable[Arrived]) -> Generator[Event, None, int]:
+        """Gives a step's rows, and returns the time that they move the clock to."""
+        job, closing, tally = self._job, self._closing, self._inbox.tally
+        latest, windows = step.clock, set[int]()
+        for batch, arrivals in batches:
+            periods = None
+            if closing:
+                # Input can come to light after its recorded arrival: in a folder that was moved in, or in a
+                # file that its writer held open. It arrives now, and not in a window that has closed.
+                times = arrivals = np.maximum(arrivals, step.clock)
+                if job.timestamp:
+                    batch, times, timed = job.with_times(batch, tally)
+                    arrivals = arrivals[timed]
+                if self._plan.follows_rows:
+                    latest, arrivals = int(times.max(initial=latest)), np.full(len(times), step.clock)
+                periods = closing.windows.periods(times)
+                on_time = _closing_times(closing, periods) > arrivals
+                tally["late"] += int(np.count_nonzero(~on_time))
+                if not self._plan.follows_rows:
+                    early = times > arrivals + _FARTHEST_AHEAD
+                    tally["early"] += int(np.count_nonzero(early))
+                    on_time &= ~early
+                if not on_time.all():
+                    batch, periods = batch.filter(on_time), periods[on_time]
+            for rows in job.rows(batch, periods, tally):
+                if closing:
+                    windows.update(self._windows_of(rows))
+                yield rows
+        self._journal.finish_step(step, windows, latest)
+        return latest
+
+    def _windows_of(self, rows: Rows) -> Iterator[int]:
+        public = self._plan.public_windows
+        for period in np.unique(numbers_of(rows, "period")).tolist():
+            yield from (
+                w for w in range(period, period + self._plan.overlap) if public is None or w in public
+            )
+
+    def _advance(self, time: int, idle: bool = False) -> Iterator[Event]:
+        self._clock = max(self._clock, time)
+        while self._closing and self.opens_windows:
+            window = self._next_opening
+            if self._closing.windows.start_of(window) > self._clock:
+                break
+            if not self._journal.is_committed(window):
+                yield range(window, window + 1)
+            self._next_opening += 1
+        yield Tick(self._clock, idle)
+
+
+def _closing_times(closing: Closing, periods: Integers) -> Integers:
+    distinct, which = np.unique(periods, return_inverse=True)
+    return np.array([closing.time(period) for period in distinct.tolist()], np.int64)[which]

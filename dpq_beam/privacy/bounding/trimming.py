@@ -1,0 +1,121 @@
+"""Contribution bounding: a uniform sample of each privacy unit's periods, keys and values.
+
+Every rank is fixed before any trimming: periods and keys by a hash under the job's salt, values by their
+priorities. So what is kept of a unit depends on that unit's rows alone, and trimming some of them early
+changes nothing. Ranks can tie, and a tie is settled by the rows themselves, never by their places.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.rows import Codes, Rows, array_of, codes_of, numbers_of, subdivided
+from dpq_beam.privacy.domain.values import Mask
+from dpq_beam.privacy.options import Marker
+from dpq_beam.privacy.tally import Tally
+
+
+@dataclass(frozen=True)
+class Caps:
+    """What is kept of one privacy unit: `keys` (`L`) in each period, and `values` (`k`) in each of those."""
+
+    keys: int = 1
+    values: int = 1
+    periods: int | Marker | None = None
+
+
+def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
+    """The rows within the caps. A number of periods is bounded here too; a marker is not."""
+    rows = rows.combine_chunks()
+    distinct = array_of(rows, "unit").dictionary_encode()
+    units = codes_of(distinct)
+    periods = subdivided(units, rows, "period")
+    partitions = subdivided(periods, rows, "key")
+    kept = _lowest(partitions[0], numbers_of(rows, "priority"), caps.values, numbers_of(rows, "point").take)
+    ranks = names.hashes(distinct.dictionary, salt)[units[0]]
+    if "period" in rows.column_names:
+        ranks = names.mix(ranks + names.mix(numbers_of(rows, "period").view(np.uint64) ^ np.uint64(salt)))
+        if isinstance(caps.periods, int):
+            kept &= _lowest_groups(units, periods, ranks, caps.periods, array_of(rows, "period"))
+    if partitions[1] > periods[1]:
+        keys = array_of(rows, "key").dictionary_encode()
+        key_hashes = names.mix(names.hashes(keys.dictionary, salt))
+        ranks = names.mix(ranks + key_hashes[keys.indices])
+        kept &= _lowest_groups(periods, partitions, ranks, caps.keys, array_of(rows, "key"))
+    dropped = len(rows) - int(np.count_nonzero(kept))
+    tally["over_cap"] += dropped
+    return rows.filter(kept) if dropped else rows
+
+
+def _lowest(
+    owners: NDArray[Any], ranks: names.Words, cap: int, tie_ranks: Callable[[NDArray[np.intp]], NDArray[Any]]
+) -> Mask:
+    """Which items are among the `cap` lowest ranked of their owner's. `tie_ranks` orders the given items."""
+    sizes = np.bincount(owners)
+    kept = sizes[owners] <= cap
+    contested = (~kept).nonzero()[0]
+    if len(contested):
+        contested = contested[np.argsort(ranks[contested])]
+        ascending = ranks[contested]
+        if (ascending[1:] == ascending[:-1]).any():
+            contested = contested[np.lexsort((tie_ranks(contested), ascending))]
+        # One sort of packed integers orders by owner, then rank, several times faster than `lexsort`.
+        packed = np.sort(owners[contested].astype(np.int64) << 32 | np.arange(len(contested)))
+        crowded = sizes[sizes > cap]
+        winners = ((np.cumsum(crowded) - crowded)[:, None] + np.arange(cap)).ravel()
+        kept[contested[packed[winners] & 0xFFFFFFFF]] = True
+    return kept
+
+
+def _lowest_groups(owners: Codes, groups: Codes, ranks: names.Words, cap: int, labels: pa.Array) -> Mask:
+    """Which rows are in the `cap` lowest ranked groups of their owner's. A group's rows have one rank."""
+    chosen = one_row_of_each(groups)
+
+    def by_label(items: NDArray[np.intp]) -> NDArray[Any]:
+        return pc.rank(pa.array(labels.take(chosen[items]).to_pylist()), tiebreaker="dense").to_numpy()
+
+    return _lowest(owners[0][chosen], ranks[chosen], cap, by_label)[groups[0]]
+
+
+def one_row_of_each(groups: Codes) -> NDArray[np.intp]:
+    rows = np.empty(groups[1], np.intp)
+    rows[groups[0]] = np.arange(len(groups[0]))
+    return rows
+
+
+def spread(rows: Rows, overlap: int, public: range | None, only: int | None = None) -> Iterator[Rows]:
+    """Copies rows into each of their windows, or just into the window `only`, and forgets their units.
+
+    All the rows of each unit must be here together. Selection counts a unit once in a window, however many
+    of the window's periods it has rows in.
+    """
+    # On one row of each unit, key and period: how many periods it is since the unit last had that key.
+    gaps = _gaps(rows, overlap) if "unit" in rows.column_names else None
+    plain = rows.select([name for name in ("point", "key") if name in rows.column_names])
+    for shift in range(overlap if only is None else 1):
+        copy = plain if gaps is None else plain.append_column("counted", [gaps >= overlap - shift])
+        if "period" in rows.column_names:
+            windows = numbers_of(rows, "period") + shift if only is None else np.full(len(rows), only)
+            copy = copy.append_column("period", [windows])
+            if public is not None:
+                copy = copy.filter((windows >= public.start) & (windows < public.stop))
+        yield copy
+
+
+def _gaps(rows: Rows, overlap: int) -> NDArray[np.int64]:
+    pairs = subdivided(codes_of(array_of(rows, "unit")), rows, "key")
+    chosen = one_row_of_each(subdivided(pairs, rows, "period"))
+    gaps = np.zeros(len(rows), np.int64)
+    gaps[chosen] = overlap
+    if overlap > 1:
+        periods = numbers_of(rows, "period")
+        chosen = chosen[np.lexsort((periods[chosen], pairs[0][chosen]))]
+        again = np.diff(pairs[0][chosen]) == 0
+        gaps[chosen[1:][again]] = np.diff(periods[chosen])[again]
+    return gaps

@@ -1,0 +1,1 @@
+"""How a job's `epsilon` and `delta` are shared out."""

@@ -1,0 +1,91 @@
+"""From `bounds`, `resolution` and `significant_digits` to a grid."""
+
+import numbers
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from dpq_beam.privacy.domain.grid import FLOAT_SAFE, DigitGrid, EvenGrid, Grid
+from dpq_beam.privacy.domain.times import Kind, kind_of, nanoseconds
+from dpq_beam.sketch.exact import exact
+
+
+def grid_for(bounds: Any, resolution: Any, significant_digits: int | None) -> Grid:
+    if resolution is not None and significant_digits is not None:
+        raise ValueError("Give resolution or significant_digits, not both: each one sets the grid's steps.")
+    if significant_digits is not None and whole_number("significant_digits", significant_digits) > 15:
+        raise ValueError(f"significant_digits must be from 1 to 15, not {significant_digits}.")
+    if bounds is None:
+        if resolution is not None:
+            raise ValueError("resolution needs bounds to count its steps from. Add bounds=(low, high).")
+        return DigitGrid.between(int(significant_digits or 4))
+    low, high, kind = _bounds(bounds)
+    if significant_digits is None:
+        return _even_grid(low, high, kind, resolution)
+    if kind != "number":
+        raise ValueError("significant_digits is for numbers. For times and durations, give a resolution.")
+    grid = DigitGrid.between(int(significant_digits), low, high)
+    if grid.size < 2:
+        raise ValueError(
+            f"bounds={bounds} hold fewer than two numbers of {significant_digits} significant digits. "
+            "Widen them, or raise significant_digits."
+        )
+    return grid
+
+
+def whole_number(name: str, number: Any) -> int:
+    """A count that must be at least 1."""
+    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {number!r}.")
+    if not 1 <= int(number) < 2**63:
+        raise ValueError(f"{name} must be at least 1 and below 2**63, not {number}.")
+    return int(number)
+
+
+def _bounds(bounds: Any) -> tuple[Fraction, Fraction, Kind]:
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair, (low, high), not {bounds!r}.")
+    kind = kind_of(bounds[0])
+    if kind_of(bounds[1]) != kind:
+        raise TypeError(f"bounds must be of one kind, not a {kind} and a {kind_of(bounds[1])}.")
+    low, high = (exact("A bound", end) if kind == "number" else Fraction(nanoseconds(end)) for end in bounds)
+    if low >= high:
+        raise ValueError(f"bounds must be (low, high) with low below high, not ({bounds[0]}, {bounds[1]}).")
+    if max(-low, high) > 10**300:
+        raise ValueError("bounds must be within ±1e300.")
+    return low, high, kind
+
+
+def _even_grid(low: Fraction, high: Fraction, kind: Kind, resolution: Any) -> EvenGrid:
+    span = high - low
+    if resolution is None:
+        step = power_of_ten_below(span) / 10**9
+        if kind != "number":
+            step = max(step, Fraction(1000 if span >= 10**6 else 1))
+        elif max(-low, high) >= 2**53:  # no float has a fraction out there
+            step = max(step, Fraction(1))
+    elif kind == "number":
+        step = exact("resolution", resolution)
+    elif kind_of(resolution) == "duration":
+        step = Fraction(nanoseconds(resolution))
+    else:
+        raise TypeError(f"With times or durations as bounds, resolution is a timedelta, not {resolution!r}.")
+    if not Fraction(1, 10**300) <= step <= span:
+        raise ValueError(f"resolution must be above 0 and at most the bounds' span, not {resolution}.")
+    grid = EvenGrid(low, step, span // step + 1, kind)
+    if kind != "number" and not grid.whole:
+        raise ValueError("bounds must be times from 1678 to 2261, or durations within 292 years.")
+    limit = 2**63 if grid.whole else FLOAT_SAFE
+    if grid.size > limit:
+        raise ValueError(
+            f"These bounds and resolution={resolution} make a grid of over {limit:.1e} points, "
+            "which is the limit. Use a coarser resolution or tighter bounds."
+        )
+    return grid
+
+
+def power_of_ten_below(number: Fraction) -> Fraction:
+    """The greatest power of ten that is at most `number`."""
+    power = Fraction(10) ** (len(str(number.numerator)) - len(str(number.denominator)))
+    return power if power <= number else power / 10

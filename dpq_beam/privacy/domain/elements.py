@@ -1,0 +1,214 @@
+"""From elements of any shape to columns of values, keys and privacy units."""
+
+import difflib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter, itemgetter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.options import Field
+
+BATCH_ROWS = 1 << 18
+
+# Most elements, or the last parts of most tuples, which can be told from batches at a glance.
+SINGLE_TYPES = {float, int, dict, str, type(None)}
+_ARROW_BATCHES = (pa.RecordBatch, pa.Table)
+_ARRAYS = (np.ndarray, pa.Array, pa.ChunkedArray)
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Where a job's elements hold the value, the key and the privacy unit."""
+
+    keyed: bool
+    value: Field | None
+    key: tuple[Field, ...]
+    composite_key: bool
+    unit: tuple[Field, ...]  # empty where each row is a unit
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`values` is a list, a numpy array or an Arrow array.
+
+    Keys and units are encoded, and null if missing. Keys are a dictionary array.
+    """
+
+    values: Any
+    keys: pa.Array | None
+    units: pa.Array | None
+
+
+def is_batch(element: Any) -> bool:
+    """Whether an element holds many values: an array, a table, or a key paired with an array."""
+    if type(element) is tuple:
+        return len(element) == 2 and _is_array(element[1])
+    return type(element) not in SINGLE_TYPES and (isinstance(element, _ARROW_BATCHES) or _is_array(element))
+
+
+def _is_array(element: Any) -> bool:
+    return isinstance(element, _ARRAYS) or _is_pandas(element)
+
+
+def _is_pandas(element: Any) -> bool:
+    return hasattr(type(element), "iloc")
+
+
+def is_table(element: Any) -> bool:
+    if isinstance(element, np.ndarray):
+        return element.dtype.names is not None
+    return isinstance(element, _ARROW_BATCHES) or (_is_pandas(element) and element.ndim == 2)
+
+
+def columns_of_batch(fields: Fields, batch: Any) -> Iterator[Columns]:
+    """A batch's columns, in pieces of bounded size."""
+    if fields.value is not None:
+        if not is_table(batch):
+            raise TypeError("value names a field, but this element is a bare array. Remove value and key.")
+        yield from (_columns_of_table(fields, piece) for piece in _pieces(batch))
+        return
+    if is_table(batch):
+        raise _records_need_fields()
+    if fields.keyed != isinstance(batch, tuple):
+        raise _wrong_shape(fields, type(batch))
+    key, values = batch if fields.keyed else (None, batch)
+    if is_table(values) or (isinstance(values, np.ndarray) and values.size != max(values.shape, default=1)):
+        raise TypeError(
+            "An array of values must have one dimension, since each value counts as a person of its own. "
+            "Pass one column or, if each value really is a different person's, values.ravel()."
+        )
+    for piece in _pieces(values.ravel() if isinstance(values, np.ndarray) else values):
+        keys = (
+            _encode([key]).dictionary_encode().take(np.zeros(len(piece), np.int32)) if fields.keyed else None
+        )
+        yield Columns(_plain(piece), keys, None)
+
+
+def _pieces(batch: Any) -> Iterator[Any]:
+    rows = batch.iloc if _is_pandas(batch) else batch
+    return (rows[start : start + BATCH_ROWS] for start in range(0, len(batch), BATCH_ROWS))
+
+
+def _plain(column: Any) -> Any:
+    """A column as a list, a numpy array or an Arrow array, with no type inferred from its cells."""
+    if _is_pandas(column):
+        if isinstance(column.dtype, np.dtype):
+            return column.to_numpy()
+        if column.dtype.name == "category" and column.cat.categories.dtype == object:
+            return column.tolist()
+        column = pa.array(column)
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    if pa.types.is_dictionary(column.type) and column.num_chunks > 1:  # Arrow cannot join all dictionaries
+        column = pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks])
+    return column.combine_chunks()
+
+
+def _columns_of_table(fields: Fields, table: Any) -> Columns:
+    if isinstance(table, np.ndarray):
+        present = list(table.dtype.names or ())
+    else:
+        present = list(table.columns) if _is_pandas(table) else table.schema.names
+    records: list[dict[str, Any]] = []
+
+    def column(field: Field) -> Any:
+        if isinstance(field, str):
+            if present.count(field) != 1:
+                raise _no_such_field(field, present)
+            return _plain(table[field])
+        # A function sees one row at a time, so that no row can change how another is read.
+        if not records:
+            cells = (_as_list(_plain(table[name])) for name in present)
+            records.extend(dict(zip(present, row, strict=True)) for row in zip(*cells, strict=True))
+        return list(map(field, records))
+
+    return _named_columns(fields, column)
+
+
+def columns_of_elements(fields: Fields, elements: list[Any]) -> Columns:
+    """The columns of elements that each hold one value."""
+    if fields.value is not None:
+        return _named_columns(fields, lambda field: _field_of_each(elements, field))
+    for kind in set(map(type, elements)):
+        if issubclass(kind, Mapping) or hasattr(kind, "_fields") or kind.__name__ == "Row":
+            raise _records_need_fields()
+        if fields.keyed != issubclass(kind, tuple | list):
+            raise _wrong_shape(fields, kind)
+    if not fields.keyed:
+        return Columns(elements, None, None)
+    if set(map(len, elements)) != {2}:
+        raise _wrong_shape(fields, tuple)
+    keys, values = (list(map(itemgetter(part), elements)) for part in (0, 1))
+    return Columns(values, names.encode_list(keys).dictionary_encode(), None)
+
+
+def _field_of_each(records: list[Any], field: Field) -> list[Any]:
+    if not isinstance(field, str):
+        return list(map(field, records))
+    cells: list[Any] = []
+    for kind, run in groupby(records, type):
+        alike = list(run)
+        if issubclass(kind, Mapping):
+            try:
+                cells += list(map(itemgetter(field), alike))
+            except KeyError:  # JSON leaves out what is missing
+                cells += [record.get(field) for record in alike]
+            continue
+        try:
+            cells += list(map(attrgetter(field), alike))
+        except AttributeError:
+            raise _no_such_field(field, getattr(alike[0], "_fields", ())) from None
+    return cells
+
+
+def _named_columns(fields: Fields, column: Callable[[Field], Any]) -> Columns:
+    keys = units = None
+    if fields.composite_key:
+        keys = names.composite([_encode(column(field)) for field in fields.key]).dictionary_encode()
+    elif fields.key:
+        keys = _encode(column(fields.key[0]), names.encode_repeating).dictionary_encode()
+    if fields.unit:
+        parts = [_encode(column(field)) for field in fields.unit]
+        units = names.composite(parts) if len(parts) > 1 else parts[0]
+    assert fields.value is not None
+    return Columns(column(fields.value), keys, units)
+
+
+def _encode(column: Any, encode_arrow: Callable[[pa.Array], pa.Array] = names.encode_column) -> pa.Array:
+    if isinstance(column, np.ndarray) and column.dtype.kind in "biuf" and column.dtype.isnative:
+        column = pa.array(column)
+    return encode_arrow(column) if isinstance(column, pa.Array) else names.encode_list(_as_list(column))
+
+
+def _as_list(column: Any) -> list[Any]:
+    if isinstance(column, np.ndarray):  # `tolist` would turn times into bare integers
+        return list(column) if column.dtype.kind in "mM" else column.tolist()
+    return column.to_pylist() if isinstance(column, pa.Array) else column
+
+
+def _no_such_field(field: str, present: Sequence[Any]) -> ValueError:
+    if field in present:
+        return ValueError(f"The records have several fields named {field!r}. Rename all but one.")
+    close = difflib.get_close_matches(field, list(map(str, present)), n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Their fields: {list(present)[:20]}."
+    return ValueError(f"The records have no field {field!r}. {hint}")
+
+
+def _records_need_fields() -> TypeError:
+    return TypeError(
+        "The elements are records, so name their fields: value=..., and privacy_unit=... "
+        "(or dpq.EACH_ROW if no person has more than one row)."
+    )
+
+
+def _wrong_shape(fields: Fields, found: type) -> TypeError:
+    expected = "(key, value) pairs" if fields.keyed else "numbers or arrays"
+    return TypeError(
+        f"Expected {expected}, found another {found.__name__}. Use PerKey for pairs and Globally for "
+        "numbers; for records, name their fields as value, key and privacy_unit."
+    )

@@ -1,0 +1,121 @@
+"""Rows: the one form that the data has between reading and sketching.
+
+Rows are an Arrow table. A column is there only if the job needs it:
+
+    point      the value's grid point
+    key        the encoded key, as a dictionary array
+    period     the row's period or, once rows are spread over their windows, its window
+    unit       the encoded privacy unit
+    priority   random bits that rank the row among its unit's. They are never drawn again.
+    counted    once rows are bounded, true on one row of each unit in each partition
+"""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpq_beam.privacy.domain.values import Mask
+from dpq_beam.privacy.sampling import noise
+
+Rows: TypeAlias = pa.Table
+Codes = tuple[NDArray[Any], int]
+
+_COMPRESSED = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", 1), use_threads=False)
+_ONE_THREAD = pa.ipc.IpcReadOptions(use_threads=False)
+
+
+def prioritised(rows: Rows) -> Rows:
+    """Priorities are drawn where rows are first trimmed or copied, and kept from then on."""
+    if "priority" in rows.column_names:
+        return rows
+    return rows.append_column("priority", [noise.random_words(len(rows))])
+
+
+def array_of(rows: Rows, name: str) -> pa.Array:
+    column = rows[name]
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def numbers_of(rows: Rows, name: str) -> NDArray[Any]:
+    return array_of(rows, name).to_numpy(zero_copy_only=False)
+
+
+def codes_of(column: Any) -> Codes:
+    """Numbers the distinct cells of a column from 0. Gives each cell's number, and how many there are."""
+    if isinstance(column, pa.DictionaryArray):
+        distinct = _without_unused(column)
+    else:
+        distinct = pc.dictionary_encode(column)
+    return distinct.indices.to_numpy(), len(distinct.dictionary)
+
+
+def _without_unused(column: pa.DictionaryArray) -> pa.DictionaryArray:
+    (codes, count), used = _renumbered(column.indices.to_numpy(), len(column.dictionary))
+    return (
+        column
+        if count == len(used)
+        else pa.DictionaryArray.from_arrays(codes, column.dictionary.filter(used))
+    )
+
+
+def _renumbered(numbers: NDArray[Any], limit: int) -> tuple[Codes, Mask]:
+    """Codes for numbers below a small limit, with no hashing, and which numbers there are."""
+    used = np.zeros(limit, bool)
+    used[numbers] = True
+    if used.all():
+        return (numbers, limit), used
+    codes = np.cumsum(used, dtype=np.int32) - 1
+    return (codes[numbers], int(codes[-1]) + 1), used
+
+
+def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
+    """Parts the groups further by a column, if the rows have it."""
+    if name not in rows.column_names:
+        return groups
+    parts, count = codes_of(array_of(rows, name))
+    if count == 1 or groups[1] == 1:
+        return groups if count == 1 else (parts, count)
+    pairs = groups[0].astype(np.int64) * count + parts
+    return _renumbered(pairs, groups[1] * count)[0] if groups[1] * count <= 4 * len(rows) else codes_of(pairs)
+
+
+def sorted_by_group(groups: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The rows' order when grouped, keeping their order within a group, and each group's edges in it."""
+    codes, count = groups
+    if count <= 1 << 16:  # numpy sorts 16 bits by radix
+        order = np.argsort(codes.astype(np.uint8 if count <= 256 else np.uint16), kind="stable")
+    else:
+        order = np.sort(codes.astype(np.int64) << 32 | np.arange(len(codes))) & 0xFFFFFFFF
+    return order, np.concatenate(([0], np.cumsum(np.bincount(codes, minlength=count))))
+
+
+def split(rows: Rows, groups: Codes) -> Iterator[tuple[int, Rows]]:
+    """Each group that has rows, with its rows."""
+    order, edges = sorted_by_group(groups)
+    grouped = rows.take(order) if groups[1] > 1 else rows
+    for group in np.diff(edges).nonzero()[0].tolist():
+        yield group, grouped[edges[group] : edges[group + 1]]
+
+
+def split_by(rows: Rows, name: str) -> Iterator[tuple[Any, Rows]]:
+    """Each distinct cell of a column, with its rows."""
+    for _, part in split(rows, codes_of(array_of(rows, name))):
+        yield part[name][0].as_py(), part
+
+
+def to_bytes(rows: Rows, *, compressed: bool = False) -> bytes:
+    """Arrow's stream format. Pickling a slice would carry the whole table that it was cut from."""
+    if "key" in rows.column_names and isinstance(keys := array_of(rows, "key"), pa.DictionaryArray):
+        rows = rows.set_column(rows.column_names.index("key"), "key", _without_unused(keys))
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema, options=_COMPRESSED if compressed else None) as writer:
+        writer.write_table(rows)
+    return sink.getvalue().to_pybytes()
+
+
+def from_bytes(data: bytes | memoryview) -> Rows:
+    return pa.ipc.open_stream(data, options=_ONE_THREAD).read_all()

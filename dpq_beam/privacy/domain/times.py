@@ -1,0 +1,64 @@
+"""Times and durations as whole nanoseconds, which is how a grid holds them."""
+
+from datetime import UTC, date, datetime, timedelta
+from typing import Any, Literal
+
+import numpy as np
+
+from dpq_beam.sketch.exact import exact
+
+Kind = Literal["number", "time", "local time", "duration"]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_NANOSECONDS_IN = {"W": 604_800 * 10**9, "D": 86_400 * 10**9, "h": 3_600 * 10**9, "m": 60 * 10**9}
+_NANOSECONDS_IN |= {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+
+
+def kind_of(value: object) -> Kind:
+    """A local time is one without a time zone. It is counted as if it were in UTC."""
+    if isinstance(value, timedelta | np.timedelta64):
+        return "duration"
+    if isinstance(value, date | np.datetime64):
+        return "time" if getattr(value, "tzinfo", None) else "local time"
+    return "number"
+
+
+def nanoseconds(value: Any) -> int:
+    """A duration's length, or a time's distance from 1970."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        ticks, tick = ticks_of(np.asarray(value))
+        return int(ticks) * tick
+    if isinstance(value, timedelta):
+        return value // _MICROSECOND * 1000 + getattr(value, "nanoseconds", 0)  # pandas keeps more digits
+    if not isinstance(value, datetime):
+        value = datetime(value.year, value.month, value.day)
+    return nanoseconds((value if value.tzinfo else value.replace(tzinfo=UTC)) - _EPOCH)
+
+
+def microseconds(name: str, time: Any) -> int:
+    """A time given as a datetime, a Beam `Timestamp` or seconds since 1970."""
+    if hasattr(time, "micros"):
+        return int(time.micros)
+    count = round(exact(name, time) * 10**6) if kind_of(time) == "number" else nanoseconds(time) // 1000
+    if abs(count) * 1000 >= 2**63:
+        raise ValueError(f"{name} must be from the year 1678 to 2261, not {time}. Numbers count seconds.")
+    return count
+
+
+def ticks_of(times: Any) -> tuple[Any, int]:
+    """A numpy array of times or durations as integers, and the nanoseconds in one of them."""
+    unit, multiple = np.datetime_data(times.dtype)
+    if unit in _NANOSECONDS_IN:
+        return times.astype(np.int64), _NANOSECONDS_IN[unit] * multiple
+    return ticks_of(times.astype(f"{times.dtype.kind}8[{'D' if unit in ('Y', 'M') else 'ns'}]"))
+
+
+def from_nanoseconds(count: int, kind: Kind, *, fine: bool = False) -> Any:
+    """Python's own types, or numpy's where `fine` asks for digits below a microsecond."""
+    if fine:
+        return np.timedelta64(count, "ns") if kind == "duration" else np.datetime64(count, "ns")
+    length = timedelta(microseconds=count // 1000)
+    if kind == "duration":
+        return length
+    return _EPOCH + length if kind == "time" else _EPOCH.replace(tzinfo=None) + length

@@ -1,0 +1,254 @@
+"""A job's arguments, checked once, so that the functions, the transforms and the command agree."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, get_args
+
+from dpq_beam.privacy.bounding.trimming import Caps
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.bounds import grid_for, whole_number
+from dpq_beam.privacy.domain.elements import Fields
+from dpq_beam.privacy.domain.grid import Grid
+from dpq_beam.privacy.domain.times import microseconds
+from dpq_beam.privacy.options import (
+    ALL_WINDOWS,
+    EACH_ROW,
+    EACH_WINDOW,
+    Field,
+    Marker,
+    Method,
+    Neighbours,
+    Options,
+)
+from dpq_beam.privacy.summaries.accumulator import Layout
+from dpq_beam.sketch.exact import exact, exact_alpha, exact_quantile
+
+_MOST_LOSSLESS_POINTS = 10**6
+_DEFAULT_ALPHA = Fraction(1, 10**4)
+_MOST_EXPONENTIAL_QUANTILES = 3
+_CAPS = ("max_partitions_contributed", "max_contributions_per_partition", "max_windows_contributed")
+
+
+@dataclass(frozen=True)
+class Settings(Fields):
+    """Build it with `Settings.checked`. `Plan` adds what depends on the input's windows."""
+
+    quantiles: tuple[Fraction, ...]  # as asked for
+    epsilon: Fraction
+    delta: Fraction
+    caps: Caps
+    public_keys: tuple[bytes, ...] | None  # encoded; without a key, the one empty name
+    public_windows: tuple[int, int] | Marker | None
+    layout: Layout
+    method: Method
+    neighbours: Neighbours
+    count_share: Fraction
+    selection_share: Fraction
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
+
+    @staticmethod
+    def checked(quantiles: Any, options: Mapping[str, Any], *, keyed: bool) -> Settings:
+        """Raises `ValueError` or `TypeError` for any argument that is wrong."""
+        _refuse_unknown(options)
+        asked = _quantiles(quantiles)
+        if "epsilon" not in options:
+            raise TypeError("epsilon is required: it is the privacy budget, such as epsilon=1.0.")
+        epsilon = exact("epsilon", options["epsilon"])
+        if not Fraction(1, 10**9) <= epsilon <= 10**15:
+            raise ValueError(
+                f"epsilon must be above 0 (1e-9 to 1e15), such as 1.0, not {options['epsilon']}."
+            )
+        public_keys = _public_keys(options, keyed)
+        value, key, unit = _fields(options, keyed)
+        method = _method(options, len(set(asked)))
+        layout = _layout(options, method)
+        if public_keys is None and layout.depends_on_batches and not layout.keeps_counts:
+            raise sketch_alone_refused()
+        return Settings(
+            quantiles=asked,
+            epsilon=epsilon,
+            delta=_share("delta", options.get("delta"), default=0),
+            keyed=keyed,
+            value=value,
+            key=key,
+            composite_key=isinstance(options.get("key"), tuple | list),
+            unit=unit,
+            caps=_caps(options, bool(unit), public_keys),
+            public_keys=public_keys,
+            public_windows=_public_windows(options.get("public_windows")),
+            layout=layout,
+            method=method,
+            neighbours=_choice("neighbours", options.get("neighbours", "add_remove"), Neighbours),
+            count_share=_share("count_share", options.get("count_share"), default=0.05),
+            selection_share=_share("selection_share", options.get("selection_share"), default=0.25),
+        )
+
+
+def sketch_alone_refused() -> ValueError:
+    return ValueError(
+        "With exact_counts=False and alpha above 0, a privacy unit pays for every partition's sketch, so the "
+        "partitions must be counted in advance. Give public_partitions and public_windows=(start, end) where "
+        "there are keys and windows, or remove exact_counts=False, or use alpha=0."
+    )
+
+
+def _refuse_unknown(options: Mapping[str, Any]) -> None:
+    for name in options.keys() - Options.__annotations__.keys():
+        close = difflib.get_close_matches(name, Options.__annotations__, n=1)
+        raise TypeError(f"Unknown argument {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+
+
+def _quantiles(quantiles: Any) -> tuple[Fraction, ...]:
+    if isinstance(quantiles, numbers.Real):
+        quantiles = [quantiles]
+    if isinstance(quantiles, str) or not isinstance(quantiles, Iterable):
+        raise TypeError(f"quantiles must be a list of numbers, such as [0.5, 0.99], not {quantiles!r}.")
+    asked = tuple(map(exact_quantile, quantiles))
+    if not asked:
+        raise ValueError("quantiles is empty. Ask for at least one, such as [0.5].")
+    if 0 in asked or 1 in asked:
+        warnings.warn(
+            "Quantiles 0 and 1, the minimum and the maximum, are one person's values: their estimates are "
+            "never supported. Ask for 0.01 or 0.99 instead.",
+            stacklevel=4,
+        )
+    return asked
+
+
+def _share(name: str, given: Any, default: float) -> Fraction:
+    share = exact(name, default if given is None else given)
+    if not (share == 0 or Fraction(1, 10**100) <= share < 1):
+        raise ValueError(f"{name} must be 0, or from 1e-100 to below 1, not {given}.")
+    return share
+
+
+def _choice(name: str, given: Any, choices: Any) -> Any:
+    if not isinstance(given, str) or given not in get_args(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, get_args(choices)))}, not {given!r}.")
+    return given
+
+
+def _method(options: Mapping[str, Any], quantiles: int) -> Method:
+    exact_counts = options.get("exact_counts", True)
+    if not isinstance(exact_counts, bool):
+        raise TypeError(f"exact_counts must be True or False, not {exact_counts!r}.")
+    if options.get("method") is None:
+        return "recursive" if exact_counts and quantiles > _MOST_EXPONENTIAL_QUANTILES else "exponential"
+    method = _choice("method", options["method"], Method)
+    if method != "exponential" and not exact_counts:
+        raise ValueError(f"The {method} method reads only the exact counts. Remove exact_counts=False.")
+    return method
+
+
+def _layout(options: Mapping[str, Any], method: Method) -> Layout:
+    grid = grid_for(options.get("bounds"), options.get("resolution"), options.get("significant_digits"))
+    if options.get("alpha") is None:
+        alpha = Fraction(0) if grid.size <= _MOST_LOSSLESS_POINTS else _DEFAULT_ALPHA
+    else:
+        alpha = exact_alpha(options["alpha"])
+    return layout_on(grid, alpha, method, exact_counts=options.get("exact_counts", True))
+
+
+def layout_on(grid: Grid, alpha: Fraction, method: Method, *, exact_counts: bool) -> Layout:
+    """Keeps only what the method reads. A lossless sketch is its own exact counts."""
+    if method != "exponential":
+        return Layout(grid, alpha, keeps_sketch=False, keeps_counts=True)
+    return Layout(grid, alpha, keeps_sketch=True, keeps_counts=exact_counts and alpha > 0)
+
+
+def _field_list(name: str, given: Any) -> tuple[Field, ...]:
+    fields = tuple(given) if isinstance(given, tuple | list) and name != "value" else (given,)
+    if not fields or not all(isinstance(field, str) or callable(field) for field in fields):
+        raise TypeError(f"{name} must be a field's name or a function of a record, not {given!r}.")
+    return fields
+
+
+def _fields(
+    options: Mapping[str, Any], keyed: bool
+) -> tuple[Field | None, tuple[Field, ...], tuple[Field, ...]]:
+    value, key, unit = (options.get(name) for name in ("value", "key", "privacy_unit"))
+    if key is not None and not keyed:
+        raise TypeError("key is for quantiles by key. Use PerKey or private_quantiles_table, or remove key.")
+    if value is None:
+        if key is not None or unit not in (None, EACH_ROW):
+            raise ValueError("Name the field that holds the numbers too, as value=...")
+        return None, (), ()
+    if unit is None:
+        raise ValueError(
+            "Say whom to protect: name the field that identifies a person as privacy_unit=..., or, if no "
+            "person has more than one row, pass privacy_unit=dpq.EACH_ROW."
+        )
+    if keyed and key is None:
+        raise ValueError("Name the field to group by, as key=..., or use Globally.")
+    return (
+        _field_list("value", value)[0],
+        _field_list("key", key) if keyed else (),
+        () if unit is EACH_ROW else _field_list("privacy_unit", unit),
+    )
+
+
+def _caps(options: Mapping[str, Any], has_units: bool, public_keys: tuple[bytes, ...] | None) -> Caps:
+    keys, values, periods = (options.get(name) for name in _CAPS)
+    if not has_units:
+        for name in _CAPS:
+            if options.get(name) is not None:
+                raise ValueError(
+                    f"{name} limits a privacy unit's rows, but here each row is a unit of its own. "
+                    "Name a field as privacy_unit, or remove the cap."
+                )
+        return Caps()
+    if values is None:
+        raise ValueError(
+            "A privacy unit needs max_contributions_per_partition: how many of its values to keep for one "
+            "key. Choose about what a typical unit has, without looking at the data."
+        )
+    if keys is None and public_keys != (b"",):
+        raise ValueError(
+            "A privacy unit needs max_partitions_contributed: how many of its keys to keep. "
+            "Choose about what a typical unit has, without looking at the data."
+        )
+    keys = 1 if keys is None else whole_number(_CAPS[0], keys)
+    if periods is not None and periods is not EACH_WINDOW:
+        periods = whole_number(_CAPS[2], periods)
+    return Caps(min(keys, len(public_keys)) if public_keys else keys, whole_number(_CAPS[1], values), periods)
+
+
+def _public_keys(options: Mapping[str, Any], keyed: bool) -> tuple[bytes, ...] | None:
+    given = options.get("public_partitions")
+    if given is None:
+        return None if keyed else (b"",)
+    if not keyed:
+        raise TypeError("public_partitions is for quantiles by key. Use PerKey, or remove it.")
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise TypeError(f"public_partitions must be a list of keys, not {type(given).__name__}.")
+    keys = list(given)
+    encoded = {name for name in map(names.encode, keys) if name is not None}
+    if not keys or any(names.encode(key) is None for key in keys):
+        raise ValueError("public_partitions must list at least one key, and none that is None or NaN.")
+    if isinstance(fields := options.get("key"), tuple | list) and not all(
+        isinstance(key, tuple | list) and len(key) == len(fields) for key in keys
+    ):
+        raise ValueError(
+            f"key has {len(fields)} parts, so each of public_partitions must be a tuple of as many."
+        )
+    return tuple(sorted(encoded))
+
+
+def _public_windows(given: Any) -> tuple[int, int] | Marker | None:
+    if given is None or given is ALL_WINDOWS:
+        return given
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError(f"public_windows must be (start, end) or dpq.ALL_WINDOWS, not {given!r}.")
+    start, end = (microseconds("An end of public_windows", time) for time in given)
+    if start >= end:
+        raise ValueError(f"public_windows must start before it ends, unlike {given}.")
+    return start, end

@@ -1,0 +1,1 @@
+"""The methods that turn a summary into a noisy, private object, and that into answers."""

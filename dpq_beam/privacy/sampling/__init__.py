@@ -1,0 +1,1 @@
+"""Exact samplers, and the one source of randomness."""

@@ -1,0 +1,151 @@
+"""The feed, on an inbox whose arrival times the test sets."""
+
+import contextlib
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from dpq_beam.jobs.stream.feed import Feed, Tick
+from dpq_beam.jobs.stream.inbox import Delivery, Inbox
+from dpq_beam.jobs.stream.journal import Journal
+from dpq_beam.privacy.domain.rows import Rows
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.transforms.windowing import Closing
+from tests.jobs.stream.jobs import EACH_ROW, WINDOWED, job_of
+
+SECOND = 10**6
+TIMED = {**WINDOWED, "timestamp": "time"}
+UNITS = {name: value for name, value in TIMED.items() if name != "each_row"} | {
+    "privacy_unit": ["user"],
+    "max_contributions_per_partition": 1,
+}
+
+
+class Script(Inbox):
+    """Each item is a time that the clock reaches, or an arrival time and its rows' own times, in seconds."""
+
+    def __init__(self, items):
+        self.tally, self._items = Tally(), list(items)
+
+    def open(self, marks):
+        pass
+
+    @property
+    def caught_up(self):
+        return not self._items
+
+    def poll(self):
+        item = self._items.pop(0) if self._items else 0
+        if isinstance(item, int):
+            return None, item * SECOND
+        return Delivery(item, {"read": True}, self._batches(item)), item[0] * SECOND
+
+    def replay(self, descriptions):
+        return map(self._batches, descriptions)
+
+    def _batches(self, item):
+        arrival, times = item
+        stamps = pa.array(times, pa.timestamp("s", "UTC")).cast(pa.timestamp("ns", "UTC"))
+        batch = pa.record_batch({"ms": [1.0] * len(times), "user": ["u"] * len(times), "time": stamps})
+        return [(batch, np.full(len(times), arrival * SECOND))]
+
+
+class Fed:
+    """One run of a feed to the end of its script."""
+
+    def __init__(self, journal, flags, items, lateness=0, opened_at=0):
+        job, inbox = job_of(flags, opened_at * SECOND), Script(items)
+        windows = job.intake.plan.windows
+        self.events = list(
+            Feed(job, inbox, journal, windows and Closing(windows, lateness * SECOND), 0).events()
+        )
+        self.tally, self.rows = inbox.tally, [event for event in self.events if isinstance(event, Rows)]
+        self.clock = max(event.time for event in self.events if isinstance(event, Tick)) / SECOND
+
+    @property
+    def minutes(self):
+        return Counter(minute for rows in self.rows for minute in rows["period"].to_pylist())
+
+
+@pytest.fixture
+def journal(tmp_path):
+    with contextlib.closing(Journal(str(tmp_path), {})) as journal:
+        yield journal
+
+
+def test_the_clock_is_moved_by_arrivals_and_by_no_row(journal):
+    fed = Fed(journal, TIMED, [(10, [86_400]), (20, [15] * 1000)])
+    assert (fed.minutes, fed.clock, fed.tally["late"]) == ({1440: 1, 0: 1000}, 20, 0)
+
+
+def test_following_the_rows_lets_one_row_make_later_files_late_but_not_its_own(journal):
+    fed = Fed(journal, {**TIMED, "follow_rows": True}, [(10, [86_400, 15]), (20, [15] * 1000)])
+    assert (fed.minutes, fed.clock, fed.tally["late"]) == ({1440: 1, 0: 1}, 86_400, 1000)
+
+
+@pytest.mark.parametrize(("arrival", "late"), [(69, 0), (70, 1)])
+def test_a_row_is_late_by_its_own_two_times(journal, arrival, late):
+    fed = Fed(journal, TIMED, [(arrival, [59, 60, None])], lateness=10)
+    assert (fed.minutes[0], fed.minutes[1], fed.tally["late"], fed.tally["missing_time"]) == (
+        1 - late,
+        1,
+        late,
+        1,
+    )
+
+
+def test_a_row_dated_over_a_day_ahead_is_dropped_so_that_its_input_can_go(journal):
+    fed = Fed(journal, TIMED, [(10, [86_410, 86_411, 10**9])])
+    assert (fed.minutes, fed.tally["early"]) == ({1440: 1}, 2)
+
+
+def test_input_that_comes_to_light_after_its_window_closed_counts_in_the_open_one(journal):
+    """A folder that is moved in keeps its files' old times, and so does a file that was held open."""
+    assert Fed(journal, WINDOWED, [130, (10, [0, 0])]).minutes == {2: 2}
+    assert Fed(journal, WINDOWED, []).minutes == {2: 2}
+
+
+def test_a_replay_finds_the_same_rows_late(journal):
+    first = Fed(journal, TIMED, [(10, [5]), 130, (10, [5, 125])])
+    assert first.minutes == Fed(journal, TIMED, []).minutes == {0: 1, 2: 1}
+
+
+def test_a_committed_window_stays_closed_though_the_system_clock_is_set_back(journal):
+    journal.commit(0, b"", None, 60 * SECOND)
+    fed = Fed(journal, TIMED, [(10, [5])])
+    assert (fed.minutes, fed.tally["late"]) == ({}, 1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "replayed"),
+    [
+        (TIMED, {1: 1}),
+        ({**TIMED, "window": "2m", "period": "1m"}, {0: 1, 1: 1}),
+        ({**UNITS, "max_windows_contributed": "each"}, {1: 1}),
+        ({**UNITS, "max_windows_contributed": "3"}, {0: 1, 1: 1}),
+    ],
+    ids=["fixed", "sliding", "units in each window", "units across windows"],
+)
+def test_a_restart_replays_what_open_windows_and_the_caps_need(journal, flags, replayed):
+    Fed(journal, flags, [(10, [10]), (70, [70])])
+    journal.commit(0, b"", None, 60 * SECOND)
+    assert Fed(journal, flags, []).minutes == replayed
+
+
+def test_a_continual_job_replays_everything_in_order(journal):
+    flags = {**EACH_ROW, "continual": True}
+    Fed(journal, flags, [(10, [0] * 3), (20, [0]), (30, [0] * 2)])
+    assert list(map(len, Fed(journal, flags, []).rows)) == [3, 1, 2]
+
+
+def test_all_windows_opens_each_uncommitted_window_before_the_clock_passes_it(journal):
+    journal.commit(2, b"", None)
+    events = Fed(journal, {**EACH_ROW, "window": "1m", "all_windows": True}, [250], opened_at=70).events
+    before_the_tick = events[: events.index(Tick(250 * SECOND, idle=True))]
+    assert [event[0] for event in before_the_tick if isinstance(event, range)] == [1, 3, 4]
+
+
+def test_it_does_not_stop_as_idle_while_input_waits(journal):
+    assert Fed(journal, WINDOWED, [(1, [0]), 2, (3, [0]), (4, [0])]).minutes == {0: 3}
