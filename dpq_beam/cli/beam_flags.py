@@ -10,6 +10,7 @@ from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
 from dpq_beam.io.errors import UsageError, did_you_mean, quoted
+from dpq_beam.runners.beam_internals import declare_beam_flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,9 +26,7 @@ def part_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
         with contextlib.suppress(ImportError):
             import apache_beam.runners.dask.dask_runner  # noqa: F401  (it declares the runner's flags)
     parser = _Parser(allow_abbrev=False, add_help=False, conflict_handler="resolve")
-    parser.add_value_provider_argument = parser.add_argument  # type: ignore[attr-defined]
-    for options in PipelineOptions.__subclasses__():
-        options._add_argparse_args(parser)
+    theirs = declare_beam_flags(parser)
     # A path can also be a flag's value, so words are told apart by identity, not by text.
     marked = [_Word(word) for word in words]
     rest = parser.parse_known_args(marked)[1]
@@ -35,7 +34,7 @@ def part_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
         if word.startswith("-"):
             ours = [name for flag in click.get_current_context().command.params for name in flag.opts]
             name = word.partition("=")[0]
-            hint = did_you_mean(name, [*ours, *parser._option_string_actions])
+            hint = did_you_mean(name, [*ours, *theirs])
             raise UsageError(f"Neither dpq nor Beam has the flag {quoted(name)}.{hint}")
     paths = set(map(id, rest))
     return list(map(str, rest)), [str(word) for word in marked if id(word) not in paths]

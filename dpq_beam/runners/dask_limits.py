@@ -4,18 +4,19 @@ It knows Create, ParDo, Flatten and GroupByKey, in the global window, with one l
 primitive, and computes a side input again for each partition, which would draw noise again.
 """
 
-from typing import Any
-
 import apache_beam as beam
 from apache_beam.pipeline import AppliedPTransform, PipelineVisitor
 from apache_beam.transforms.userstate import is_stateful_dofn
 from apache_beam.transforms.window import GlobalWindows
 
+from dpq_beam.runners.beam_internals import executing_runner, run_hooks, runner_class
+
 _REPLACED = (beam.Create, beam.GroupByKey, beam.Reshuffle, beam.Flatten)
 
 
 def is_dask(pipeline: beam.Pipeline) -> bool:
-    return any(kind.__name__ == "DaskRunner" for kind in type(pipeline.runner).__mro__)
+    dask = runner_class("dask.dask_runner.DaskRunner")
+    return dask is not None and isinstance(executing_runner(pipeline), dask)
 
 
 def refuse_on_dask(what: str, fix: str) -> ValueError:
@@ -30,14 +31,7 @@ def check_dask_graph(elements: beam.PCollection) -> None:
     if not elements.is_bounded:
         raise refuse_on_dask("cannot run streams", "Use Prism, or another streaming runner.")
     pipeline.visit(_Check())
-    # The steps that can repeat a draw come after it, and Beam has no hook for a finished graph.
-    run = pipeline.run
-
-    def run_checked(*arguments: Any, **keywords: Any) -> Any:
-        _check_finished(pipeline)
-        return run(*arguments, **keywords)
-
-    pipeline.run = run_checked
+    run_hooks(pipeline).before.add(_check_finished)  # the steps that can repeat a draw are not there yet
 
 
 def _check_finished(pipeline: beam.Pipeline) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from dpq_beam.runners.beam_internals import run_hooks
 from dpq_beam.runners.dask_limits import is_dask
 
 _SECONDS_BETWEEN_NUDGES = 5
@@ -18,24 +19,22 @@ _SECONDS_BETWEEN_NUDGES = 5
 
 def prevent_dask_stalls(pipeline: beam.Pipeline) -> None:
     """For as long as `pipeline` runs on Dask, sends an empty task now and then."""
-    if not is_dask(pipeline):
-        return
-    run = pipeline.run
-
-    def run_nudged(*arguments: Any, **keywords: Any) -> Any:
-        result = run(*arguments, **keywords)
-        threading.Thread(target=_nudge, args=(result,), name="dpq-dask-nudges", daemon=True).start()
-        return result
-
-    pipeline.run = run_nudged
+    if is_dask(pipeline):
+        run_hooks(pipeline).after.add(_start_nudging)
 
 
-def _nudge(result: Any) -> None:
+def _start_nudging(result: Any) -> None:
+    # The import and the result's fields are read here, where a failure is seen, and not in the thread.
     from distributed.client import ClosedClientError
 
-    time.sleep(_SECONDS_BETWEEN_NUDGES)
-    with contextlib.suppress(ClosedClientError):
-        while not all(future.done() for future in result.futures):
-            nudge = result.client.submit(int, pure=False)
-            time.sleep(_SECONDS_BETWEEN_NUDGES)
-            nudge.release()
+    client, futures = result.client, result.futures
+
+    def nudge() -> None:
+        time.sleep(_SECONDS_BETWEEN_NUDGES)
+        with contextlib.suppress(ClosedClientError):
+            while not all(future.done() for future in futures):
+                task = client.submit(int, pure=False)
+                time.sleep(_SECONDS_BETWEEN_NUDGES)
+                task.release()
+
+    threading.Thread(target=nudge, name="dpq-dask-nudges", daemon=True).start()

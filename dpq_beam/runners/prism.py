@@ -8,9 +8,9 @@ import time
 from collections.abc import Iterator
 
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.portability.prism_runner import PrismJobServer
 
 from dpq_beam.io.errors import DataError, UsageError, printable
+from dpq_beam.runners.beam_internals import prism_command
 
 # Prism's port is open to the network, so it must not outlive us, even after `kill -9`. Our end of this
 # script's input closes however we end. The script also ends if Prism does, and takes Prism along if it is
@@ -28,16 +28,16 @@ _START_SECONDS, _EXIT_SECONDS = 30, 2
 
 @contextlib.contextmanager
 def running_prism(options: PipelineOptions) -> Iterator[str]:
-    """Its job endpoint. Beam downloads Prism once, unless `--prism_location` names it."""
+    """Gives Prism's job endpoint. Beam downloads Prism once, unless `--prism_location` names it."""
     try:
-        command, endpoint = PrismJobServer(options).subprocess_cmd_and_endpoint()
+        command, endpoint = prism_command(options)
     except Exception as error:
         raise UsageError(
             f"Streams run on Prism, which Beam could not get ({printable(str(error), 200)}). Build it with "
             "`go install github.com/apache/beam/sdks/v2/go/cmd/prism@latest`, and give --prism_location."
         ) from None
     with subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", _MINDER, *map(str, command)],
+        [sys.executable, "-I", "-S", "-c", _MINDER, *command],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -47,9 +47,7 @@ def running_prism(options: PipelineOptions) -> Iterator[str]:
         deadline = time.monotonic() + _START_SECONDS
         while not _answers(host, int(port)):
             if minder.poll() is not None or time.monotonic() > deadline:
-                raise UsageError(
-                    f"Prism ({printable(str(command[0]))}) did not start. Check --prism_location."
-                )
+                raise UsageError(f"Prism ({printable(command[0])}) did not start. Check --prism_location.")
             time.sleep(0.02)
         try:
             yield endpoint

@@ -14,6 +14,7 @@ from apache_beam.transforms.userstate import BagStateSpec
 from apache_beam.transforms.window import FixedWindows, GlobalWindows, TimestampedValue
 
 import dpq_beam as dpq
+from dpq_beam.runners.durability import keeps_shuffles
 
 pytestmark = pytest.mark.cluster
 
@@ -177,3 +178,13 @@ def test_ordinary_graphs_are_not_refused(dask_pipeline):
         both = [plain | "Plain" >> Summarised(), worked | "Worked" >> Summarised()] | beam.Flatten()
         assert_that(both, equal_to([(2, 3), (7, 3)]))
     assert pipeline.result.state == "DONE"
+
+
+def test_the_guard_knows_the_runner_under_any_name():
+    from apache_beam.runners.dask.dask_runner import DaskRunner
+
+    pipeline = beam.Pipeline(type("Ours", (DaskRunner,), {})())
+    assert not keeps_shuffles(pipeline)
+    assert not keeps_shuffles(beam.Pipeline(DaskRunner()))
+    with pytest.raises(ValueError, match="drops the windows"):
+        _ = in_windows(pipeline) | median()
