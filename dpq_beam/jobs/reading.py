@@ -28,7 +28,9 @@ class Job:
     def columns(self) -> WantedColumns:
         """The grid, and never the data, says how the values are read."""
         settings = self.intake.plan.settings
-        role = "times" if settings.grid.kind != "number" else "integers" if settings.grid.wide else "numbers"
+        number = "integers" if settings.grid.wide else "numbers"
+        roles = {"number": number, "duration": "durations", "time of day": "durations"}
+        role = roles.get(settings.grid.kind, "times")
         wanted: dict[str, Any] = {"text": [str(field) for field in (*settings.key, *settings.unit)]}
         wanted["times"] = [self.timestamp] if self.timestamp else []
         wanted.setdefault(role, []).append(str(settings.value))

@@ -33,6 +33,7 @@ class ReadFiles(beam.PTransform):
         integers: Columns to read as int64.
         text: Columns to read as strings: keys and privacy units.
         times: Columns to read as timestamp[ns, UTC].
+        durations: Columns to read as duration[ns]. A time of day is the time since midnight.
         format: What is known of the format. The rest is detected.
         split_bytes: How much of a large file one worker reads at a time.
     """
@@ -45,6 +46,7 @@ class ReadFiles(beam.PTransform):
         integers: Sequence[str] = (),
         text: Sequence[str] = (),
         times: Sequence[str] = (),
+        durations: Sequence[str] = (),
         format: FileFormat | None = None,
         split_bytes: int = SPLIT_BYTES,
     ) -> None:
@@ -53,7 +55,7 @@ class ReadFiles(beam.PTransform):
             raise TypeError(f"format must be a FileFormat, such as FileFormat(kind='csv'), not {format!r}.")
         given = [patterns] if isinstance(patterns, str | os.PathLike) else patterns
         self._patterns = [os.fspath(pattern) for pattern in given]
-        self._columns = WantedColumns(numbers, integers, text, times)
+        self._columns = WantedColumns(numbers, integers, text, times, durations)
         self._format, self._split_bytes = format, split_bytes
 
     def display_data(self) -> dict[str, str]:

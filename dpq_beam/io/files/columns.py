@@ -2,13 +2,13 @@
 
 import unicodedata
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 from dpq_beam.io.errors import DataError, UsageError, did_you_mean, quoted
 
-Role = Literal["numbers", "integers", "text", "times"]
-ROLES: tuple[Role, ...] = ("numbers", "integers", "text", "times")
+Role = Literal["numbers", "integers", "text", "times", "durations"]
+ROLES: tuple[Role, ...] = ("numbers", "integers", "text", "times", "durations")
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class WantedColumns:
         integers: Read as int64, with every digit kept. A fraction is rounded, half to even.
         text: Read as trimmed NFC strings: keys and privacy units.
         times: Read as timestamp[ns, UTC].
+        durations: Read as duration[ns]. A time of day is the time since midnight.
         keep_integers: Leave a text column as int64 if every file is Parquet and stores it as integers.
     """
 
@@ -27,6 +28,7 @@ class WantedColumns:
     integers: Sequence[str] = ()
     text: Sequence[str] = ()
     times: Sequence[str] = ()
+    durations: Sequence[str] = ()
     keep_integers: bool = False
 
     def __post_init__(self) -> None:
@@ -41,7 +43,7 @@ class WantedColumns:
                     raise UsageError(f"Column {quoted(name)} cannot be read as both {seen[name]} and {role}.")
             object.__setattr__(self, role, names)
         if not seen:
-            raise UsageError("Name at least one column, as numbers, integers, text or times.")
+            raise UsageError("Name at least one column, as numbers, integers, text, times or durations.")
 
     @property
     def roles(self) -> dict[str, Role]:
@@ -50,10 +52,8 @@ class WantedColumns:
 
 
 def without(columns: WantedColumns, names: Container[str]) -> WantedColumns:
-    kept = {role: [name for name in getattr(columns, role) if name not in names] for role in ROLES}
-    return WantedColumns(
-        kept["numbers"], kept["integers"], kept["text"], kept["times"], columns.keep_integers
-    )
+    kept: dict[str, Any] = {role: [n for n in getattr(columns, role) if n not in names] for role in ROLES}
+    return replace(columns, **kept)
 
 
 def fold(name: str) -> str:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from dpq_beam.io.errors import DataError, quoted
 from dpq_beam.io.files.columns import Role, WantedColumns
+from dpq_beam.io.files.duration_rule import read_duration
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.limits import MAX_VALUE_CHARACTERS
 from dpq_beam.io.files.number_rule import INT64_MAX, nearest_int64, read_number
@@ -27,6 +28,7 @@ TYPES = {
     "integers": pa.int64(),
     "text": pa.string(),
     "times": pa.timestamp("ns", "UTC"),
+    "durations": pa.duration("ns"),
 }
 
 _YEAR = r"(?:1[7-9]|2[01])\d\d"
@@ -81,6 +83,8 @@ class CellReader:
             return Converted(pa.nulls(len(cells), self.type))
         if is_spelled(stored):
             return self._from_spelling(cells.cast(pa.binary()))
+        if self.role == "durations" and not pa.types.is_temporal(stored):
+            return self._from_counts(cells)
         if stored == pa.uint64() and pc.max(cells).as_py() > INT64_MAX:
             return self._from_spelling(cells.cast(pa.string()).cast(pa.binary()))
         if pa.types.is_integer(stored):
@@ -89,10 +93,11 @@ class CellReader:
             return self._from_floats(cells.cast(pa.float64()))
         if pa.types.is_decimal(stored):
             return self._from_decimals(cells)
-        if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
+        if (pa.types.is_timestamp(stored) or pa.types.is_date(stored)) and self.role != "durations":
             return self._from_times(cells)
-        if pa.types.is_duration(stored) and self.role in ("numbers", "integers"):
-            counts, scale = cells.cast(pa.int64()), NANOSECONDS[stored.unit]
+        if (pa.types.is_duration(stored) or pa.types.is_time(stored)) and self.role not in ("text", "times"):
+            counts = cells.view(pa.int32() if pa.types.is_time32(stored) else pa.int64()).cast(pa.int64())
+            scale = NANOSECONDS[stored.unit]
             counts = pc.min_element_wise(counts, INT64_MAX // scale, skip_nulls=False)
             counts = pc.max_element_wise(counts, -(INT64_MAX // scale), skip_nulls=False)
             return Converted(pc.multiply(counts, scale).cast(self.type, safe=False))
@@ -136,6 +141,9 @@ class CellReader:
             if self.role == "times":
                 time = read_time(text, format.date_order, format.epoch_unit)
                 return time, time is None
+            if self.role == "durations":
+                length = read_duration(text, format.epoch_unit)
+                return length, length is None
             number = read_number(text, format.decimal_mark)
         except DataError as error:
             if self._forgiving:
@@ -169,7 +177,7 @@ class CellReader:
 
     def _cast_whole(self, cells: pa.Array) -> Converted | None:
         """The fastest way, for a clean column: Arrow's cast, where it takes no more than the rule does."""
-        if self.role == "times" or self._missing_numbers:
+        if self.role in ("times", "durations") or self._missing_numbers:
             return None
         offsets, data = buffers(cells)
         lengths = np.diff(offsets)
@@ -194,6 +202,8 @@ class CellReader:
                 (f"{_ISO_DATE}(?:{_ISO_CLOCK})?", lambda text: self._localised(text.cast("timestamp[ns]"))),
                 (r"[1-9]\d{8,17}|[1-8]\d{18}", lambda text: self._from_epoch(text.cast(pa.int64())).values),
             ]
+        if self.role == "durations":
+            return [(r"\d{1,6}:[0-5]\d(?::[0-5]\d)?", _clock_lengths)]
         mark = self._format.decimal_mark
 
         def floats(text: pa.Array) -> pa.Array:
@@ -242,6 +252,16 @@ class CellReader:
         return interleave(
             [(np.flatnonzero(~odd), plain), (np.flatnonzero(odd), self.read_by_rule(cells.filter(odd)))]
         )
+
+    def _from_counts(self, cells: pa.Array) -> Converted:
+        """Durations from stored numbers, which count in the pinned unit."""
+        numbers, unreadable = CellReader(self.name, "numbers", self._format).read(cells)
+        if self._format.epoch_unit is None:
+            return Converted(pa.nulls(len(cells), self.type), unreadable + len(cells) - numbers.null_count)
+        lengths = pc.multiply(numbers, float(NANOSECONDS[self._format.epoch_unit]))
+        lengths = pc.max_element_wise(lengths, -float(TIME_RANGE), skip_nulls=False)
+        whole = CellReader(self.name, "integers", FileFormat()).read(lengths).values
+        return Converted(whole.cast(self.type), unreadable)
 
     def _from_integers(self, integers: pa.Array) -> Converted:
         integers = self.without_missing_integers(integers)
@@ -365,6 +385,13 @@ def buffers(cells: pa.Array) -> tuple[NDArray[np.int32], NDArray[np.uint8]]:
     offsets = np.frombuffer(offset_buffer, np.int32, len(cells) + 1, 4 * cells.offset)
     data = np.frombuffer(data_buffer or b"", np.uint8)[offsets[0] : offsets[-1]]
     return offsets - offsets[0] if offsets[0] else offsets, data
+
+
+def _clock_lengths(text: pa.Array) -> pa.Array:
+    """Durations from cells that are all spelled H:MM or H:MM:SS."""
+    parts = pc.split_pattern(pc.binary_join_element_wise(text, "0", ":"), ":")
+    hours, minutes, seconds = (pc.list_element(parts, i).cast(pa.int64()).to_numpy() for i in range(3))
+    return pa.array(((hours * 60 + minutes) * 60 + seconds) * 10**9, TYPES["durations"])
 
 
 def _null_where(values: pa.Array, mask: Any) -> pa.Array:

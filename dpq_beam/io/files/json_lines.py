@@ -264,7 +264,7 @@ class JsonReader:
         tree: dict[str, Any] = {}
         for reader, path in zip(self._readers, self._paths, strict=True):
             seen = {type(_follow(found, path)) for found in sample}
-            usual = str if reader.role in ("text", "times") else float
+            usual = str if reader.role in ("text", "times", "durations") else float
             guess = next((kind for kind in (str, bool, float, int) if kind in seen), usual)
             branch = tree
             for key in path[:-1]:

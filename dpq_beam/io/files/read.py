@@ -29,6 +29,7 @@ _ADVICE = {
     "text": "text. Check the column and --encoding",
     "times": "a time. Write times as ISO 8601, such as 2024-01-31T09:30:00Z, and not as a spreadsheet's "
     "serial numbers, or check --date-order and --epoch-unit",
+    "durations": "a duration or a time of day. Write them as 3:10:05, or give bare numbers an --epoch-unit",
 }
 
 

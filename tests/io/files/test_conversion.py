@@ -15,7 +15,7 @@ HOUR = 3600 * 10**9
 
 
 def plain(values):
-    return (values.cast("int64") if pa.types.is_timestamp(values.type) else values).to_pylist()
+    return (values.cast("int64") if pa.types.is_temporal(values.type) else values).to_pylist()
 
 
 def read(role, cells, **format):
@@ -121,6 +121,32 @@ def test_time_options():
     assert read("times", ["01/02/2024"], date_order="dmy") == ([NOON + 12 * HOUR], 0)
 
 
+@pytest.mark.parametrize(
+    ("cell", "seconds"),
+    [
+        ("3:10:05", 11405), ("07:05", 25500), ("27:00:00", 97200), ("0:00:01,5", 1.5), ("-0:30", -1800),
+        ("45:30.5", 2730.5), ("7:05 PM", 68700), ("12:30 a.m.", 1800), ("1 day, 0:00:05", 86405),
+        ("-1 days +23:00:00", -3600), ("PT3H10M5S", 11405), ("P1DT0.5S", 86400.5), ("3h 10min", 11400),
+        ("P3M", None), ("PT", None), ("3:75", None), ("13:00 pm", None), ("190", None), ("2024-01-31", None),
+    ],
+)  # fmt: skip
+def test_spellings_of_durations(cell, seconds):
+    assert read("durations", [cell]) == ([seconds and seconds * 10**9], seconds is None)
+
+
+def test_stored_durations_and_times_of_day():
+    for unit in (pa.time32("s"), pa.time32("ms"), pa.time64("us")):
+        assert read("durations", pa.array([datetime.time(8, 30), None], unit)) == ([8.5 * HOUR, None], 0)
+    assert read("durations", [datetime.timedelta(hours=-30)]) == ([-30 * HOUR], 0)
+    assert read("durations", [datetime.datetime(2024, 1, 31)]) == ([None], 1)
+
+
+@pytest.mark.parametrize("cell", ["90", 90, 90.0, Decimal(90)])
+def test_a_bare_number_is_a_duration_only_in_a_pinned_unit(cell):
+    assert read("durations", [cell]) == ([None], 1)
+    assert read("durations", [cell], epoch_unit="ms") == ([90_000_000], 0)
+
+
 def test_formatted_numbers_read_back():
     rng = random.Random(1)
     for mark, group in [(".", ","), (",", "."), (",", " "), (".", "'")]:
@@ -149,6 +175,8 @@ def random_cell(rng, role):
             + rng.choice(["", "", "Z", "+05:30", "-0800", "+01"]),
             str(rng.randrange(10 ** rng.randint(7, 19))),
         ])  # fmt: skip
+    elif role == "durations":
+        cell = f"{rng.randrange(10 ** rng.randint(1, 8))}:{rng.randrange(70):02}" + rng.choice(["", ":05"])
     elif role == "text":
         cell = rng.choice(["a", "NULL", "N1", "nan", "é", "e\u0301", "", "x y", "-999", "\u00a0b"])
     else:
@@ -166,7 +194,7 @@ def random_cell(rng, role):
     return raw
 
 
-@pytest.mark.parametrize("role", ["numbers", "integers", "text", "times"])
+@pytest.mark.parametrize("role", ["numbers", "integers", "text", "times", "durations"])
 @pytest.mark.parametrize(
     "format",
     [
