@@ -99,13 +99,10 @@ def _options(flags: Flags) -> dict[str, Any]:
         options["key"] = keys if len(keys) > 1 else keys[0]
     if "public_partitions" in flags or "public_partitions_file" in flags:
         options["public_partitions"] = _public_keys(flags, len(keys))
-    timed = not all(map(spelling.is_number, flags.get("bounds", ())))
     if "bounds" in flags:
-        options["bounds"] = tuple(
-            spelling.instant("--bounds", end, zone) if timed else spelling.number("--bounds", end)
-            for end in flags["bounds"]
-        )
-    if "resolution" in flags and timed:
+        options["bounds"] = spelling.bounds("--bounds", flags["bounds"], zone)
+    # Without bounds, either spelling is passed on, so that the library can say that bounds are needed.
+    if "resolution" in flags and not all(map(spelling.is_number, flags.get("bounds", [flags["resolution"]]))):
         options["resolution"] = timedelta(microseconds=spelling.length("--resolution", flags["resolution"]))
     elif "resolution" in flags:
         options["resolution"] = spelling.number("--resolution", flags["resolution"])

@@ -1,19 +1,25 @@
 """A plot of a table of results. It sees released numbers only."""
 
 import io
+import math
 import textwrap
 from collections import defaultdict
+from datetime import timedelta
 from typing import Any
 
 import pyarrow as pa
 
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.io.errors import UsageError, printable, quoted
+from dpq_beam.privacy.domain.times import nanoseconds
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.report.result_table import key_columns
 
 _FORMATS = ("png", "svg", "pdf")
 _MOST_KEYS, _MOST_PANELS, _MOST_NAMED, _MOST_IN_LEGEND = 40, 8, 12, 7
+# The seconds between the ticks of an axis of durations or times of day.
+_CLOCK_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200)
+_MOST_TICKS = 7
 
 # For each key, its rows.
 _Series = dict[str, list[dict[str, Any]]]
@@ -34,7 +40,10 @@ def draw(plan: Plan, table: pa.Table, kind: str) -> bytes:
 
     keys = key_columns(plan.settings)
     series: _Series = defaultdict(list)
+    on_clock = plan.settings.grid.kind in ("duration", "time of day")
     for row in table.to_pylist():
+        if on_clock and row["value"] is not None:  # matplotlib has no axis for these, so they become seconds
+            row["value"] = nanoseconds(row["value"]) / 10**9
         series[printable(", ".join(str(row[key]) for key in keys), 40)].append(row)
     notes = [_left_out(series, windowed=plan.windows is not None)]
     drawn = {key: rows for key, rows in series.items() if any(map(_is_shown, rows))}
@@ -62,6 +71,8 @@ def draw(plan: Plan, table: pa.Table, kind: str) -> bytes:
             for i, q in enumerate(quantiles)
         }
         (_over_time if plan.windows else _by_key)(figure, drawn, colours, value)
+        for axes in figure.axes if on_clock else ():
+            _mark_as_clock(axes.yaxis if plan.windows else axes.xaxis)
         handles, labels = figure.axes[0].get_legend_handles_labels()
         every = -(-len(labels) // _MOST_IN_LEGEND) or 1
         if labels:
@@ -72,6 +83,28 @@ def draw(plan: Plan, table: pa.Table, kind: str) -> bytes:
         picture = io.BytesIO()
         figure.savefig(picture, format=kind)
     return picture.getvalue()
+
+
+def _mark_as_clock(axis: Any) -> None:
+    """Labels an axis of seconds as hours:minutes:seconds, or with a unit where that would not be readable."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    least_step = (high - low) / _MOST_TICKS
+    if least_step < 0.5 and max(-low, high) < 60:
+        axis.set_major_formatter(ticker.EngFormatter("s"))
+        return
+    if least_step >= 0.5:
+        days = 86_400 * math.ceil(least_step / 86_400)
+        axis.set_major_locator(
+            ticker.MultipleLocator(next((s for s in _CLOCK_STEPS if s >= least_step), days))
+        )
+    axis.set_major_formatter(lambda seconds, _: "-" * int(seconds < 0) + _clock(abs(seconds)))
+
+
+def _clock(seconds: float) -> str:
+    text = str(timedelta(seconds=seconds))
+    return text.rstrip("0") if "." in text else text.removesuffix(", 0:00:00")
 
 
 def _is_shown(row: dict[str, Any]) -> bool:

@@ -2,9 +2,10 @@
 
 import csv
 import re
-from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta, tzinfo
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, time, timedelta, tzinfo
 from decimal import Decimal, InvalidOperation
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from dpq_beam.io.errors import UsageError, quoted
@@ -23,6 +24,7 @@ _MICROSECONDS_IN = {
     for unit in units.split()
 }
 _PART = r"([0-9]+(?:\.[0-9]+)?) *([a-z]+) *"
+_CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:\.([0-9]{1,6}))?)?")
 _LONGEST = 100 * 365 * 86_400 * 10**6
 
 
@@ -80,3 +82,35 @@ def instant(flag: str, text: str, zone: tzinfo) -> datetime:
             f"not {quoted(text)}."
         ) from None
     return found if found.tzinfo else found.replace(tzinfo=zone)
+
+
+def bounds(flag: str, ends: Sequence[str], zone: tzinfo) -> tuple[Any, ...]:
+    """Numbers, durations, times of day or times. Their spelling tells which, and never the data."""
+    ends = [end.strip() for end in ends]
+    if all(map(is_number, ends)):
+        return tuple(number(flag, end) for end in ends)
+    if any(re.fullmatch(f"[+-]?(?:{_PART})+", end) for end in ends):
+        return tuple(_duration(flag, end) for end in ends)
+    if any(re.match("[+-]?[0-9]+:", end) for end in ends):
+        return tuple(_time_of_day(flag, end) for end in ends)
+    return tuple(instant(flag, end, zone) for end in ends)
+
+
+def _duration(flag: str, text: str) -> timedelta:
+    """A length that may have a sign, which applies to all of it: `-1h30m` is minus 90 minutes."""
+    sign = -1 if text.startswith("-") else 1
+    return timedelta(microseconds=sign * length(flag, re.sub("^[+-]", "", text)))
+
+
+def _time_of_day(flag: str, text: str) -> time:
+    if found := _CLOCK.fullmatch(text):
+        *whole, fraction = found.groups("0")
+        hour, minute, second, microsecond = map(int, [*whole, fraction.ljust(6, "0")])
+        if (hour, minute, second, microsecond) == (24, 0, 0, 0):
+            return time.max
+        if hour < 24 and minute < 60 and second < 60:
+            return time(hour, minute, second, microsecond)
+    raise UsageError(
+        f"{flag} takes times of day from 00:00 to 24:00, such as 08:30 or 17:45:10, not {quoted(text)}. "
+        "For durations, write 90s or 30h."
+    )

@@ -6,7 +6,6 @@ import io
 import json
 import re
 from collections.abc import Mapping
-from datetime import date, timedelta
 from typing import Any
 
 import pyarrow as pa
@@ -14,12 +13,13 @@ import pyarrow.parquet as pq
 
 from dpq_beam import __version__
 from dpq_beam.io.errors import UsageError, quoted
+from dpq_beam.privacy.domain.times import as_written
 from dpq_beam.privacy.job.plan import Plan
 
 _FORMATS = {"csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "parquet": "parquet", "pq": "parquet"}
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
-# Those that can steer a terminal or reorder its text. A tab or a line feed stays, inside quotes.
+# Characters that can steer a terminal or reorder its text. A tab or a line feed stays, inside quotes.
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -72,15 +72,7 @@ def render(table: pa.Table, kind: str, record: bytes = b"", *, header: bool = Tr
 
 def plain_rows(table: pa.Table) -> list[Any]:
     """The rows, with times as ISO 8601 text and durations in seconds."""
-    return list(
-        zip(*([_plain(cell) for cell in column.to_pylist()] for column in table.columns), strict=True)
-    )
-
-
-def _plain(cell: Any) -> Any:
-    if isinstance(cell, timedelta):
-        return cell.total_seconds()
-    return cell.isoformat() if isinstance(cell, date) else cell
+    return list(zip(*(map(as_written, column.to_pylist()) for column in table.columns), strict=True))
 
 
 def _csv_cell(cell: Any) -> Any:

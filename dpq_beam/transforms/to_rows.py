@@ -3,15 +3,16 @@
 import keyword
 import re
 from collections.abc import Iterator, Mapping
-from datetime import date, timedelta
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any, Optional
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.typehints import row_type, typehints
 
 from dpq_beam.privacy.domain import names
-from dpq_beam.privacy.domain.times import from_nanoseconds, nanoseconds
+from dpq_beam.privacy.domain.grid import Grid
+from dpq_beam.privacy.domain.times import as_written, from_nanoseconds
 from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.release import Release
 from dpq_beam.report.result_table import ESTIMATE_COLUMNS, WINDOW_COLUMNS, estimate_rows, key_columns
@@ -27,7 +28,8 @@ class ToRows(beam.PTransform):
     Those are the key's, `[window_start, window_end,] quantile, value, rank_error, tolerance, supported,
     noisy_count`. An unsupported value is None unless `keep_unsupported` is set. Times are ISO 8601 text and
     durations are seconds. A key's column has the type of the public keys, or else is text; `keys`, such as
-    `{"store": int}`, gives names and types of your own.
+    `{"store": int}`, gives names and types of your own. After a Flatten, each column gets a type that
+    holds every branch's cells, and branches that no type fits are refused.
 
     Beam keeps no order, and the order of arrival can tell which keys were empty: sort before publishing.
     Its `WriteToCsv` rounds integers above 2⁵³ in a column that has a blank; `WriteToParquet` does not.
@@ -40,74 +42,121 @@ class ToRows(beam.PTransform):
         self._keep_unsupported, self._keys = keep_unsupported, keys
 
     def expand(self, releases: beam.PCollection) -> beam.PCollection:
-        settings = _settings_behind(releases)
-        keys = dict(_keys_of(releases, settings) if self._keys is None else self._keys)
+        sources = _settings_behind(releases)
+        keys = dict(_common_keys(releases, sources) if self._keys is None else self._keys)
         windowed = not isinstance(releases.windowing.windowfn, beam.window.GlobalWindows)
-        value, tolerance = _value_types(settings)
+        value, tolerance = _common_value_types(sources)
         columns = [*map(_identifier, keys), *(WINDOW_COLUMNS if windowed else ()), *ESTIMATE_COLUMNS]
         types: list[Any] = [*keys.values(), *[str] * (2 if windowed else 0), float]
-        types += [Optional[kind] for kind in (value, float, tolerance, bool, int)]  # noqa: UP045
-        schema = row_type.RowTypeConstraint.from_fields(list(zip(columns, types, strict=True)))
-        rows = _Rows(columns, list(keys.values()), windowed, self._keep_unsupported)
-        return releases | beam.ParDo(rows).with_output_types(schema)
+        estimate_types = [value, float, tolerance, bool, int]
+        hints = types + [Optional[kind] for kind in estimate_types]  # noqa: UP045
+        schema = row_type.RowTypeConstraint.from_fields(list(zip(columns, hints, strict=True)))
+        split = _SplitEstimates(columns, types + estimate_types, len(keys), windowed, self._keep_unsupported)
+        return releases | beam.ParDo(split).with_output_types(schema)
 
 
-class _Rows(beam.DoFn):
-    def __init__(self, columns: list[str], key_types: list[type], windowed: bool, keep: bool) -> None:
-        self._columns, self._key_types, self._windowed, self._keep = columns, key_types, windowed, keep
+class _SplitEstimates(beam.DoFn):
+    """Gives a `beam.Row` for each estimate of a release."""
+
+    def __init__(self, columns: list[str], types: list[type], keys: int, windowed: bool, keep: bool) -> None:
+        self._columns, self._types, self._keys, self._windowed, self._keep = (
+            columns,
+            types,
+            keys,
+            windowed,
+            keep,
+        )
 
     def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         key, release = ((), element) if isinstance(element, Release) else element
-        parts = (key,) if len(self._key_types) == 1 and not isinstance(element, Release) else key
-        if not isinstance(parts, tuple) or len(parts) != len(self._key_types):
+        # A key of one field is a tuple of one part if that field was given in a list.
+        whole = self._keys == 1 and not (isinstance(key, tuple) and len(key) <= 1)
+        parts = (key,) if whole else key
+        if not isinstance(parts, tuple) or len(parts) != self._keys:
             raise ValueError(
                 "These releases' keys do not fit ToRows' columns. Name them as ToRows(keys={...})."
             )
-        start = [kind(_plain(part)) for kind, part in zip(self._key_types, parts, strict=True)]
+        start = [_key_cell(kind, as_written(part)) for kind, part in zip(self._types, parts, strict=False)]
         if self._windowed:
-            start += [
-                _plain(from_nanoseconds(edge.micros * 1000, "time")) for edge in (window.start, window.end)
-            ]
+            start += [from_nanoseconds(edge.micros * 1000, "time") for edge in (window.start, window.end)]
         for cells in estimate_rows(release, keep_unsupported=self._keep):
-            yield beam.Row(**dict(zip(self._columns, [*start, *map(_plain, cells)], strict=True)))
+            fitted = map(_fitted, self._types, map(as_written, [*start, *cells]))
+            yield beam.Row(**dict(zip(self._columns, fitted, strict=True)))
 
 
-def _plain(cell: Any) -> Any:
-    """Times as every sink can write them."""
-    if isinstance(cell, timedelta | np.timedelta64):
-        return nanoseconds(cell) / 1e9
-    if isinstance(cell, date):
-        return cell.isoformat()
-    return str(cell) if isinstance(cell, np.datetime64) else cell
+def _key_cell(kind: type, cell: Any) -> Any:
+    if kind is bytes and not isinstance(cell, bytes):
+        return str(cell).encode(errors="surrogatepass")
+    return kind(cell) if kind is str or isinstance(cell, str | bytes) else cell
 
 
-def _settings_behind(releases: beam.PCollection) -> Settings | None:
-    """Those of our nearest transform upstream, since a collection's type does not name its columns."""
-    step = releases.producer
-    while step is not None:
-        for transform in enclosing_transforms(step):
-            if isinstance(transform, OurTransform):
-                return transform._settings
-        step = step.inputs[0].producer if step.inputs else None
-    return None
+def _fitted(kind: type, cell: Any) -> Any:
+    """A number in its column's type. Beam's coder would cut it to fit, and say nothing."""
+    if kind not in (int, float) or not isinstance(cell, int | float | Decimal | Fraction):
+        return cell
+    if kind(cell) != cell and (kind is int or isinstance(cell, int)):
+        raise ValueError(
+            f"{cell} does not fit ToRows' column of type {kind.__name__}. Apply ToRows to each transform's "
+            "releases directly and, for a key, give its type as ToRows(keys={...})."
+        )
+    return kind(cell)
 
 
-def _keys_of(releases: beam.PCollection, settings: Settings | None) -> dict[str, type]:
-    if settings is None or not settings.keyed:
+def _settings_behind(releases: beam.PCollection) -> list[Settings]:
+    """The settings of our nearest transform on each branch upstream, which a collection's type lacks."""
+    found: list[Settings] = []
+    waiting, seen = [releases.producer], {None}
+    while waiting:
+        if (step := waiting.pop()) not in seen:
+            seen.add(step)
+            ours = [each._settings for each in enclosing_transforms(step) if isinstance(each, OurTransform)]
+            found += ours[:1]
+            waiting += [] if ours else [source.producer for source in step.inputs]
+    return found
+
+
+def _common_keys(releases: beam.PCollection, sources: list[Settings]) -> dict[str, type]:
+    """The key's columns. One has the type of the public keys if they all agree, and is otherwise text."""
+    keyed = [settings for settings in sources if settings.keyed]
+    if not keyed:
         return {"key": str} if isinstance(releases.element_type, typehints.TupleConstraint) else {}
-    columns = key_columns(settings)
-    public = [names.decode(key) for key in settings.public_keys or ()]
-    keys: dict[str, type] = {}
-    for position, column in enumerate(columns):
-        types = {type(key[position] if settings.composite_key else key) for key in public}
-        keys[column] = types.pop() if len(types) == 1 and types <= set(_KEY_TYPES) else str
-    return keys
+    columns, *others = sorted({tuple(key_columns(settings)) for settings in keyed})
+    if others:
+        raise ValueError(
+            f"These releases have unlike keys, {list(columns)} and {list(others[0])}. Name the columns that "
+            "they share as ToRows(keys={...}), or apply ToRows to each before the Flatten."
+        )
+    if not all(settings.public_keys for settings in keyed):
+        return dict.fromkeys(columns, str)
+    public = [
+        names.decode(key) if settings.composite_key else (names.decode(key),)
+        for settings in keyed
+        for key in settings.public_keys or ()
+    ]
+    types = [set(map(type, cells)) for cells in zip(*public, strict=True)]
+    return {
+        column: found.pop() if len(found) == 1 and found <= set(_KEY_TYPES) else str
+        for column, found in zip(columns, types, strict=True)
+    }
 
 
-def _value_types(settings: Settings | None) -> tuple[type, type]:
-    if settings is not None and settings.grid.kind != "number":
-        return (float if settings.grid.kind == "duration" else str), float
-    return (int, int) if settings is not None and settings.grid.whole else (float, float)
+def _common_value_types(sources: list[Settings]) -> tuple[type, type]:
+    """The types of the columns `value` and `tolerance`."""
+    types = {_value_type(settings.grid) for settings in sources}
+    long_integers = any(settings.grid.kind == "number" and settings.grid.wide for settings in sources)
+    if len(types) > 1 and (str in types or long_integers):
+        raise ValueError(
+            "No one column can hold the values of these releases, which mix times with numbers, or 64-bit "
+            "integers with fractions. Apply ToRows to each, and write them apart."
+        )
+    value = types.pop() if len(types) == 1 else float
+    return value, int if value is int else float
+
+
+def _value_type(grid: Grid) -> type:
+    if grid.kind == "number":
+        return int if grid.whole else float
+    return float if grid.kind == "duration" else str
 
 
 def _identifier(name: str) -> str:

@@ -1,5 +1,5 @@
 import math
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, time, timedelta, timezone
 from decimal import Decimal
 from uuid import UUID
 
@@ -29,7 +29,11 @@ SPELLINGS = [
     (b"d2024-02-29", [date(2024, 2, 29)]),
     (b"t43200000000000", [NOON, NOON.astimezone(timezone(timedelta(hours=9))), pd.Timestamp(NOON)]),
     (b"l43200000000000", [NOON.replace(tzinfo=None), np.datetime64("1970-01-01T12")]),
-    (b"c\x09\0\0\0" + ONE + b"\x02\0\0\0sa", [(1, "a"), [1.0, "a"]]),
+    (b"c\x09\0\0\0" + ONE + b"\x02\0\0\0sa", [(1, "a"), [1.0, "a"], np.array([1, "a"], object)]),
+    (b"o43200000000000", [time(12)]),
+    (b"p-60000000000", [timedelta(minutes=-1), np.timedelta64(-1, "m"), pd.Timedelta("-60s")]),
+    (b"s2024-01", ["2024-01", pd.Period("2024-01")]),
+    (b"s[0, 2.5)", ["[0, 2.5)", pd.Interval(0.0, 2.5, "left")]),
 ]
 
 

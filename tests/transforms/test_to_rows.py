@@ -1,7 +1,7 @@
 """`ToRows`, with Beam's own sinks."""
 
 import csv
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 
 import apache_beam as beam
 import pyarrow as pa
@@ -101,3 +101,61 @@ def test_times_are_text_and_durations_are_seconds():
 def test_keys_of_a_type_that_no_sink_writes_are_refused():
     with pytest.raises(TypeError, match="str, int, float or bytes"):
         dpq.ToRows(keys={"day": date})
+
+
+def test_times_of_day_are_text_as_keys_and_as_values():
+    transform = per_key(
+        public_partitions=[time(6)], bounds=(time(0), time(23)), resolution=timedelta(minutes=1)
+    )
+    (line,) = rows_of(
+        transform,
+        dpq.ToRows(),
+        beam.Reshuffle(),
+        source=[row(unit, time(6), time(8, 30)) for unit in range(3)],
+    )
+    assert (line["key"], line["value"], line["tolerance"]) == ("06:00:00", "08:30:00", 60)
+
+
+def test_a_key_given_as_a_list_of_one_field_is_that_fields_cell():
+    (line,) = rows_of(per_key(key=["key"], public_partitions=[(7,)]), dpq.ToRows(), source=[row(1, 7)])
+    assert line["key"] == 7
+
+
+@beam.ptransform_fn
+def Both(elements, first, second):
+    return [elements | "First" >> first, elements | "Second" >> second] | beam.Flatten()
+
+
+@pytest.mark.parametrize("resolutions", [(1, 0.25), (0.25, 1)])
+def test_flattened_releases_keep_their_fractions(resolutions):
+    both = Both(*(globally(resolution=resolution) for resolution in resolutions))
+    found = rows_of(both, dpq.ToRows(), beam.Reshuffle(), source=[2.75] * 3)
+    assert sorted((line["value"], line["tolerance"]) for line in found) == [(2.75, 0.25), (3, 1)]
+
+
+def test_flattened_keys_of_unlike_types_are_text():
+    both = Both(per_key(public_partitions=[7]), per_key(public_partitions=["007"]))
+    found = rows_of(both, dpq.ToRows(), beam.Reshuffle(), source=[])
+    assert sorted(line["key"] for line in found) == ["007", "7"]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (globally(), globally(bounds=(time(0), time(9)), resolution=None), "No one column"),
+        (globally(bounds=(2**60, 2**60 + 9)), globally(resolution=0.5), "No one column"),
+        (per_key(public_partitions=[1]), per_key(key="shop", public_partitions=[1]), "unlike keys"),
+    ],
+)
+def test_releases_that_share_no_columns_are_refused_as_the_pipeline_is_built(first, second, message):
+    releases = beam.Pipeline(options=direct()) | beam.Create([]) | Both(first, second)
+    with pytest.raises(ValueError, match=message):
+        _ = releases | dpq.ToRows()
+
+
+def test_a_number_is_never_cut_to_fit_its_column():
+    with pytest.raises(Exception, match=r"2\.75 does not fit"):
+        rows_of(per_key(public_partitions=[2.75]), dpq.ToRows(keys={"size": int}), source=[])
+    other = dpq.private_quantiles([2.75] * 3, [0.5], epsilon=1e9, bounds=(0, 9), resolution=0.25)
+    with pytest.raises(Exception, match=r"2\.75 does not fit"):
+        rows_of(globally(), beam.Map(lambda _: other), dpq.ToRows(), source=[])

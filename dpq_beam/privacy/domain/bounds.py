@@ -50,6 +50,11 @@ def _bounds(bounds: Any) -> tuple[Fraction, Fraction, Kind]:
     if kind_of(bounds[1]) != kind:
         raise TypeError(f"bounds must be of one kind, not a {kind} and a {kind_of(bounds[1])}.")
     low, high = (exact("A bound", end) if kind == "number" else Fraction(nanoseconds(end)) for end in bounds)
+    if low > high and kind == "time of day":
+        raise ValueError(
+            f"bounds cannot run past midnight, as {bounds[0]} to {bounds[1]} would. Use the whole day, or "
+            "turn the values into durations since an hour of your choice."
+        )
     if low >= high:
         raise ValueError(f"bounds must be (low, high) with low below high, not ({bounds[0]}, {bounds[1]}).")
     if max(-low, high) > 10**300:
@@ -62,7 +67,7 @@ def _even_grid(low: Fraction, high: Fraction, kind: Kind, resolution: Any) -> Ev
     if resolution is None:
         step = power_of_ten_below(span) / 10**9
         if kind != "number":
-            step = max(step, Fraction(1000 if span >= 10**6 else 1))
+            step = max(step, Fraction(1000 if span >= 10**6 or kind == "time of day" else 1))
         elif max(-low, high) >= 2**53:  # no float has a fraction out there
             step = max(step, Fraction(1))
     elif kind == "number":
@@ -73,6 +78,8 @@ def _even_grid(low: Fraction, high: Fraction, kind: Kind, resolution: Any) -> Ev
         raise TypeError(f"With times or durations as bounds, resolution is a timedelta, not {resolution!r}.")
     if not Fraction(1, 10**300) <= step <= span:
         raise ValueError(f"resolution must be above 0 and at most the bounds' span, not {resolution}.")
+    if kind == "time of day" and step % 1000:
+        raise ValueError(f"For times of day, resolution must be whole microseconds, not {resolution}.")
     grid = EvenGrid(low, step, span // step + 1, kind)
     if kind != "number" and not grid.whole:
         raise ValueError("bounds must be times from 1678 to 2261, or durations within 292 years.")

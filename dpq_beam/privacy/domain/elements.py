@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain import extensions, names
 from dpq_beam.privacy.options import Field
 
 BATCH_ROWS = 1 << 18
@@ -19,6 +20,8 @@ BATCH_ROWS = 1 << 18
 SINGLE_TYPES = {float, int, dict, str, type(None)}
 _ARROW_BATCHES = (pa.RecordBatch, pa.Table)
 _ARRAYS = (np.ndarray, pa.Array, pa.ChunkedArray)
+_TEXT_AND_BYTES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_LONG_CELL_BYTES = 64
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,7 @@ def columns_of_batch(fields: Fields, batch: Any) -> Iterator[Columns]:
             "Pass one column or, if each value really is a different person's, values.ravel()."
         )
     for piece in _pieces(values.ravel() if isinstance(values, np.ndarray) else values):
-        keys = (
-            _encode([key]).dictionary_encode().take(np.zeros(len(piece), np.int32)) if fields.keyed else None
-        )
+        keys = names.encode_repeating([key]).take(np.zeros(len(piece), np.int32)) if fields.keyed else None
         yield Columns(_plain(piece), keys, None)
 
 
@@ -97,16 +98,39 @@ def _pieces(batch: Any) -> Iterator[Any]:
 def _plain(column: Any) -> Any:
     """A column as a list, a numpy array or an Arrow array, with no type inferred from its cells."""
     if _is_pandas(column):
-        if isinstance(column.dtype, np.dtype):
+        kind = column.dtype
+        if isinstance(kind, np.dtype):
             return column.to_numpy()
-        if column.dtype.name == "category" and column.cat.categories.dtype == object:
-            return column.tolist()
+        # Arrow would infer a type for Python objects, and copy a string for every row that shares it.
+        holds_objects = kind.name == "category" and kind.categories.dtype == object
+        if holds_objects or getattr(kind, "storage", None) == "python" or kind.name.startswith("Sparse"):
+            return column.to_numpy(object, na_value=None).tolist()
         column = pa.array(column)
-    if not isinstance(column, pa.ChunkedArray):
-        return column
-    if pa.types.is_dictionary(column.type) and column.num_chunks > 1:  # Arrow cannot join all dictionaries
-        column = pa.chunked_array([chunk.dictionary_decode() for chunk in column.chunks])
-    return column.combine_chunks()
+    return _joined(column) if isinstance(column, pa.ChunkedArray) else column
+
+
+def _joined(column: pa.ChunkedArray) -> pa.Array:
+    """One array from many, with no copy of a long text for each row that has it."""
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    if column.type in _TEXT_AND_BYTES and column.nbytes > _LONG_CELL_BYTES * len(column):
+        column = column.dictionary_encode()
+    try:
+        return column.combine_chunks()
+    except pa.ArrowException:
+        if not pa.types.is_dictionary(column.type):
+            raise
+    # Arrow cannot merge these dictionaries, so they are laid end to end.
+    starts = np.cumsum([0, *(len(chunk.dictionary) for chunk in column.chunks[:-1])])
+    indices = [pc.add(chunk.indices, start) for chunk, start in zip(column.chunks, starts, strict=True)]
+    cells = pa.concat_arrays([chunk.dictionary for chunk in column.chunks])
+    return pa.DictionaryArray.from_arrays(pa.concat_arrays(indices), cells)
+
+
+def _column_named(table: Any, name: str) -> Any:
+    column = _plain(table[name])
+    is_arrow = isinstance(table, _ARROW_BATCHES)
+    return extensions.with_its_type(table.schema.field(name), column) if is_arrow else column
 
 
 def _columns_of_table(fields: Fields, table: Any) -> Columns:
@@ -119,13 +143,13 @@ def _columns_of_table(fields: Fields, table: Any) -> Columns:
     def column(field: Field) -> Any:
         if isinstance(field, str):
             if present.count(field) != 1:
-                raise _no_such_field(field, present)
-            return _plain(table[field])
+                raise no_such_field(field, present)
+            return _column_named(table, field)
         # A function sees one row at a time, so that no row can change how another is read.
         if not records:
-            cells = (_as_list(_plain(table[name])) for name in present)
+            cells = (_as_list(_column_named(table, name)) for name in present)
             records.extend(dict(zip(present, row, strict=True)) for row in zip(*cells, strict=True))
-        return list(map(field, records))
+        return _applied(field, records)
 
     return _named_columns(fields, column)
 
@@ -144,12 +168,18 @@ def columns_of_elements(fields: Fields, elements: list[Any]) -> Columns:
     if set(map(len, elements)) != {2}:
         raise _wrong_shape(fields, tuple)
     keys, values = (list(map(itemgetter(part), elements)) for part in (0, 1))
-    return Columns(values, names.encode_list(keys).dictionary_encode(), None)
+    return Columns(values, names.encode_repeating(keys), None)
+
+
+def _applied(function: Callable[[Any], Any], records: list[Any]) -> list[Any]:
+    """The function's result for each record. Equal texts share one object, since keys can be long."""
+    texts: dict[str, str] = {}
+    return [texts.setdefault(cell, cell) if type(cell) is str else cell for cell in map(function, records)]
 
 
 def _field_of_each(records: list[Any], field: Field) -> list[Any]:
     if not isinstance(field, str):
-        return list(map(field, records))
+        return _applied(field, records)
     cells: list[Any] = []
     for kind, run in groupby(records, type):
         alike = list(run)
@@ -162,36 +192,39 @@ def _field_of_each(records: list[Any], field: Field) -> list[Any]:
         try:
             cells += list(map(attrgetter(field), alike))
         except AttributeError:
-            raise _no_such_field(field, getattr(alike[0], "_fields", ())) from None
+            raise no_such_field(field, getattr(alike[0], "_fields", ())) from None
     return cells
 
 
 def _named_columns(fields: Fields, column: Callable[[Field], Any]) -> Columns:
     keys = units = None
-    if fields.composite_key:
-        keys = names.composite([_encode(column(field)) for field in fields.key]).dictionary_encode()
-    elif fields.key:
-        keys = _encode(column(fields.key[0]), names.encode_repeating).dictionary_encode()
+    if fields.key:
+        parts = [names.encode_repeating(_arrow_or_list(column(field))) for field in fields.key]
+        keys = names.composite_repeating(parts) if fields.composite_key else parts[0]
     if fields.unit:
-        parts = [_encode(column(field)) for field in fields.unit]
+        cells = [_arrow_or_list(column(field)) for field in fields.unit]
+        parts = [names.encode_list(c) if isinstance(c, list) else names.encode_column(c) for c in cells]
         units = names.composite(parts) if len(parts) > 1 else parts[0]
     assert fields.value is not None
     return Columns(column(fields.value), keys, units)
 
 
-def _encode(column: Any, encode_arrow: Callable[[pa.Array], pa.Array] = names.encode_column) -> pa.Array:
+def _arrow_or_list(column: Any) -> Any:
     if isinstance(column, np.ndarray) and column.dtype.kind in "biuf" and column.dtype.isnative:
-        column = pa.array(column)
-    return encode_arrow(column) if isinstance(column, pa.Array) else names.encode_list(_as_list(column))
+        return pa.array(column)
+    return column if isinstance(column, pa.Array) else _as_list(column)
 
 
 def _as_list(column: Any) -> list[Any]:
-    if isinstance(column, np.ndarray):  # `tolist` would turn times into bare integers
-        return list(column) if column.dtype.kind in "mM" else column.tolist()
-    return column.to_pylist() if isinstance(column, pa.Array) else column
+    if not isinstance(column, np.ndarray):
+        return extensions.cells_of(column) if isinstance(column, pa.Array) else column
+    # `tolist` would turn times into bare integers, in a column of their own or within records.
+    if column.dtype.names:
+        return list(zip(*(_as_list(column[name]) for name in column.dtype.names), strict=True))
+    return list(column) if column.dtype.kind in "mM" else column.tolist()
 
 
-def _no_such_field(field: str, present: Sequence[Any]) -> ValueError:
+def no_such_field(field: str, present: Sequence[Any]) -> ValueError:
     if field in present:
         return ValueError(f"The records have several fields named {field!r}. Rename all but one.")
     close = difflib.get_close_matches(field, list(map(str, present)), n=1)

@@ -33,7 +33,7 @@ _DECADE_OF_EXPONENT = np.maximum(
 
 
 class Grid(ABC):
-    """A finite, ordered set of numbers, times or durations."""
+    """A finite, ordered set of numbers, times, times of day or durations."""
 
     size: int
     kind: Kind
@@ -196,4 +196,6 @@ def arrow_types(grid: Grid) -> tuple[pa.DataType, pa.DataType]:
     unit = "ns" if grid.fine else "us"
     if grid.kind == "duration":
         return pa.duration(unit), pa.duration(unit)
+    if grid.kind == "time of day":
+        return pa.time64(unit), pa.duration(unit)
     return pa.timestamp(unit, "UTC" if grid.kind == "time" else None), pa.duration(unit)

@@ -7,20 +7,23 @@ bytes, so the encoding must not change.
 
     i + 8 bytes   a whole number that fits an int64, little-endian
     n + text      any other number, as a ratio in lowest terms, or "inf" or "-inf"
-    s + UTF-8     text; a UUID is its text
+    s + UTF-8     text; a UUID, and a pandas Period or Interval, is its text
     b + bytes     bytes
     d + text      a date, in ISO 8601
     t + text      a time, as nanoseconds since 1970; "l" for one without a zone
+    o + text      a time of day, as nanoseconds since midnight; "p" for a duration
     c + parts     a composite: each part's length (4 bytes), then the part
 """
 
+import itertools
 import math
 import numbers
+import sys
+from collections import defaultdict
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from fractions import Fraction
-from itertools import repeat
 from typing import Any
 from uuid import UUID
 
@@ -30,7 +33,8 @@ import pyarrow.compute as pc
 import xxhash
 from numpy.typing import NDArray
 
-from dpq_beam.privacy.domain.times import from_nanoseconds, kind_of, nanoseconds
+from dpq_beam.privacy.domain import extensions
+from dpq_beam.privacy.domain.times import Kind, from_nanoseconds, kind_of, nanoseconds
 
 NAMES = pa.large_binary()
 
@@ -38,6 +42,10 @@ Words = NDArray[np.uint64]
 
 _TAGGED_INTEGER = np.dtype([("tag", "S1"), ("number", "<i8")])
 _NOTHING = pa.scalar(b"", NAMES)
+_TIME_TAGS: dict[Kind, bytes] = {"time": b"t", "local time": b"l", "time of day": b"o", "duration": b"p"}
+_TIME_KINDS = {tag: kind for kind, tag in _TIME_TAGS.items()}
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
+_BYTES = (pa.binary(), NAMES, pa.binary_view())
 
 
 def is_missing(value: Any) -> bool:
@@ -51,25 +59,37 @@ def encode(name: Any) -> bytes | None:
     """A name's canonical bytes, or None if it or any part of it is missing."""
     if isinstance(name, str):
         return b"s" + name.encode(errors="surrogatepass")
-    if isinstance(name, tuple | list):
+    if isinstance(name, tuple | list) or (isinstance(name, np.ndarray) and name.ndim == 1):
         parts = [part for part in map(encode, name) if part is not None]
         whole = b"c" + b"".join(len(part).to_bytes(4, "little") + part for part in parts)
         return whole if len(parts) == len(name) else None
-    if isinstance(name, bytes | bytearray):
+    if isinstance(name, bytes | bytearray | memoryview):
         return b"b" + bytes(name)
     if isinstance(name, UUID):
         return encode(str(name))
     if not isinstance(name, np.ndarray) and is_missing(name):
         return None
-    if isinstance(name, datetime | np.datetime64):
-        return b"%b%d" % (b"t" if kind_of(name) == "time" else b"l", nanoseconds(name))
+    if isinstance(name, datetime | np.datetime64 | time | timedelta | np.timedelta64):
+        kind, count = kind_of(name), nanoseconds(name)
+        if kind == "duration" and abs(count) >= 2**63:
+            raise ValueError("A duration in a key or a privacy unit must be within 292 years.")
+        return b"%b%d" % (_TIME_TAGS[kind], count)
     if isinstance(name, date):
         return b"d" + name.isoformat().encode()
     if isinstance(name, numbers.Real | Decimal | np.bool_) and kind_of(name) == "number":
         return _encode_number(name.item() if isinstance(name, np.generic) else name)
+    if pandas := sys.modules.get("pandas"):
+        if isinstance(name, pandas.Period):
+            return encode(str(name))
+        if isinstance(name, pandas.Interval):
+            # The ends are spelled as names are, since one missing row turns a column's ends into floats.
+            left, right = (decode(encode(end) or b"") for end in (name.left, name.right))
+            return encode(
+                f"{'[' if name.closed_left else '('}{left}, {right}{']' if name.closed_right else ')'}"
+            )
     raise TypeError(
-        f"A key or privacy unit must be text, bytes, a number, a date, a time or a tuple of those, not "
-        f"{type(name).__name__}. Convert it, for instance with str()."
+        "A key or privacy unit must be text, bytes, a number, a date, a time, a duration or a tuple of "
+        f"those, not {type(name).__name__}. Convert it, for instance with str()."
     )
 
 
@@ -93,8 +113,8 @@ def decode(data: bytes) -> Any:
         return _decode_number(body.decode())
     if tag == b"d":
         return date.fromisoformat(body.decode())
-    if tag in (b"t", b"l"):
-        return from_nanoseconds(int(body), "time" if tag == b"t" else "local time", fine=int(body) % 1000 > 0)
+    if tag in _TIME_KINDS:
+        return from_nanoseconds(int(body), _TIME_KINDS[tag], fine=int(body) % 1000 > 0)
     if tag == b"c":
         parts = []
         while body:
@@ -135,30 +155,62 @@ def encode_column(column: pa.Array) -> pa.Array:
     kind = column.type
     if pa.types.is_dictionary(kind):
         return encode_column(column.dictionary).take(column.indices)
-    if kind in (pa.string(), pa.large_string(), pa.string_view()):
+    if kind in _TEXT:
         return _join(b"s", column.cast(pa.large_string()).cast(NAMES))
-    if kind in (pa.binary(), NAMES, pa.binary_view()) or pa.types.is_fixed_size_binary(kind):
+    if kind in _BYTES or pa.types.is_fixed_size_binary(kind):
         return _join(b"b", column.cast(NAMES))
     if pa.types.is_integer(kind) and (kind != pa.uint64() or (pc.max(column).as_py() or 0) < 2**63):
         tagged = np.empty(len(column), _TAGGED_INTEGER)
         tagged["tag"], tagged["number"] = b"i", column.fill_null(0).to_numpy()
         encoded = _fixed_width(tagged)
         return pc.if_else(column.is_valid(), encoded, None) if column.null_count else encoded
+    if isinstance(kind, pa.UuidType):
+        return encode_column(extensions.uuid_texts(column))
     if pa.types.is_struct(kind):
-        return composite([encode_column(part) for part in column.flatten()])
-    if pa.types.is_nested(kind) or pa.types.is_null(kind) or isinstance(kind, pa.BaseExtensionType):
-        return encode_list(column.to_pylist())
-    distinct = (column.cast(pa.float64()) if pa.types.is_floating(kind) else column).dictionary_encode()
-    return encode_list(distinct.dictionary.to_pylist()).take(distinct.indices)
+        return composite(list(map(encode_column, _parts_of(column))))
+    return encode_repeating(column).dictionary_decode()
 
 
-def encode_repeating(column: pa.Array) -> pa.DictionaryArray:
-    """`encode_column` for keys, which are few: each distinct one is encoded, and held, once."""
-    if pa.types.is_string(column.type) or pa.types.is_dictionary(column.type):
-        cells = column.dictionary_encode()
-        # Cells that differ can have one encoding, and a dictionary can hold a cell twice.
+def encode_repeating(column: pa.Array | list[Any]) -> pa.DictionaryArray:
+    """The encoding of keys, which are few and may be long. Each distinct one is held once."""
+    if isinstance(column, list):
+        return _encode_repeating_list(column)
+    kind, types = column.type, pa.types
+    if types.is_struct(kind):
+        return composite_repeating(list(map(encode_repeating, _parts_of(column))))
+    if types.is_run_end_encoded(kind):
+        runs = pa.RunEndEncodedArray.from_arrays(column.run_ends, np.arange(len(column.values)))
+        return encode_repeating(column.values).take(pc.run_end_decode(runs.slice(column.offset, len(column))))
+    if isinstance(kind, pa.UuidType):
+        return encode_repeating(extensions.uuid_texts(column))
+    if extensions.extension_name(kind) in extensions.PANDAS_TYPES:
+        examples, codes = _distinct_rows([encode_repeating(column.storage)])
+        return _encode_repeating_list(extensions.meanings_of(column.take(examples))).take(codes)
+    if types.is_nested(kind) or types.is_null(kind) or isinstance(kind, pa.BaseExtensionType):
+        return _encode_repeating_list(extensions.meanings_of(column))
+    cells = (column.cast(pa.float64()) if types.is_floating(kind) else column).dictionary_encode()
+    # Cells that differ can have one encoding, and a dictionary can hold a cell twice.
+    if types.is_dictionary(kind) or types.is_signed_integer(kind) or kind in _TEXT + _BYTES:
         return encode_column(cells.dictionary).dictionary_encode().take(cells.indices)
-    return encode_column(column).dictionary_encode()
+    if types.is_duration(kind):  # without pandas, `to_pylist` refuses nanoseconds
+        return _encode_repeating_list(list(cells.dictionary.to_numpy(False))).take(cells.indices)
+    return _encode_repeating_list(cells.dictionary.to_pylist()).take(cells.indices)
+
+
+def _encode_repeating_list(names: list[Any]) -> pa.DictionaryArray:
+    types = set(map(type, names)) - {type(None)}
+    if types == {int}:
+        return encode_list(names).dictionary_encode()
+    # Only text is compared before it is encoded. Among other types, Python's equality is not ours.
+    numbers_of: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
+    cells = names if types == {str} else map(encode, names)
+    codes = np.fromiter(map(numbers_of.__getitem__, cells), np.int32, len(names))
+    distinct = encode_list(list(numbers_of)) if types == {str} else pa.array(list(numbers_of), NAMES)
+    return distinct.dictionary_encode().take(codes)
+
+
+def _parts_of(column: pa.StructArray) -> list[pa.Array]:
+    return list(map(extensions.with_its_type, column.type, column.flatten()))
 
 
 def composite(parts: Sequence[pa.Array]) -> pa.Array:
@@ -167,6 +219,25 @@ def composite(parts: Sequence[pa.Array]) -> pa.Array:
     for part in parts:
         pieces += [_fixed_width(pc.binary_length(part).fill_null(0).to_numpy().astype("<u4")), part]
     return _join(b"c", *pieces)
+
+
+def composite_repeating(parts: Sequence[pa.DictionaryArray]) -> pa.DictionaryArray:
+    """`composite` of parts from `encode_repeating`. Each distinct tuple is held once."""
+    examples, codes = _distinct_rows(parts)
+    tuples = composite([part.take(examples).dictionary_decode() for part in parts])
+    return tuples.dictionary_encode().take(codes)
+
+
+def _distinct_rows(parts: Sequence[pa.DictionaryArray]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Numbers the distinct rows of some columns. Gives a row that has each number, and each row's number."""
+    codes = np.zeros(len(parts[0]), np.int64)
+    for part in parts:
+        size = len(part.dictionary)
+        pairs = pc.dictionary_encode(codes * (size + 1) + part.indices.fill_null(size).to_numpy())
+        codes = pairs.indices.to_numpy().astype(np.int64)
+    examples = np.empty(len(pairs.dictionary), np.int64)
+    examples[codes] = np.arange(len(codes))
+    return examples, codes
 
 
 def _join(tag: bytes, *pieces: pa.Array) -> pa.Array:
@@ -187,7 +258,9 @@ def hashes(names: pa.Array, salt: int) -> Words:
     integers = pc.starts_with(names, "i").to_numpy(zero_copy_only=False)
     if not integers.any():
         texts = names.to_numpy(zero_copy_only=False).tolist()
-        return np.fromiter(map(xxhash.xxh3_64_intdigest, texts, repeat(salt)), np.uint64, len(texts))
+        return np.fromiter(
+            map(xxhash.xxh3_64_intdigest, texts, itertools.repeat(salt)), np.uint64, len(texts)
+        )
     if integers.all():
         start = np.frombuffer(names.buffers()[1], np.int64)[names.offset]
         bodies = np.frombuffer(names.buffers()[2], _TAGGED_INTEGER, len(names), start)["number"]

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from dpq_beam.privacy.domain.extensions import meanings_of
 from dpq_beam.privacy.domain.grid import INT64_MAX, EvenGrid, Grid
 from dpq_beam.privacy.domain.names import is_missing
 from dpq_beam.privacy.domain.times import Kind, kind_of, nanoseconds, ticks_of
@@ -20,6 +21,13 @@ Snapped = tuple[Integers, Mask, Mask]
 
 _FLOAT_LIKE = {float, np.float64, np.float32, type(None)}
 _INTEGER_LIKE = {int, bool, np.int64, np.int32}
+# What a message calls the values of each kind, and their bounds.
+_WORDS = {
+    "number": ("numbers", "numbers"),
+    "time": ("times", "datetimes"),
+    "duration": ("durations", "timedeltas"),
+    "time of day": ("times of day", "datetime.time objects"),
+}
 
 
 def snap_column(grid: Grid, column: Any) -> Snapped:
@@ -35,14 +43,18 @@ def _snap_arrow(grid: Grid, column: pa.Array) -> Snapped:
     kind, types = column.type, pa.types
     if types.is_dictionary(kind):
         return _snap_arrow(grid, column.dictionary_decode())
+    if types.is_time(kind):
+        counts = column.view(pa.int32() if kind.bit_width == 32 else pa.int64()).cast(pa.int64())
+        _require_kind(grid, "time of day")
+        return _snap_arrow(grid, counts.cast(pa.duration(kind.unit)))
     if types.is_decimal(kind) and not grid.wide:
         # Through text, since Arrow's direct cast does not round as Python's Decimal does.
         return _snap_arrow(grid, column.cast(pa.string()).cast(pa.float64()))
     present = column.is_valid().to_numpy(zero_copy_only=False)
     if types.is_integer(kind) or types.is_boolean(kind):
         column = column.fill_null(pa.scalar(0).cast(kind))  # or numpy would turn them all into floats
-    elif not (types.is_floating(kind) or types.is_temporal(kind)) or types.is_time(kind):
-        return _snap_list(grid, column.to_pylist())
+    elif not (types.is_floating(kind) or types.is_temporal(kind)):
+        return _snap_list(grid, meanings_of(column))
     return _snap_numpy(grid, column.to_numpy(zero_copy_only=False), present)
 
 
@@ -112,8 +124,13 @@ def _number(grid: Grid, value: Any) -> float:
 
 def _require_kind(grid: Grid, kind: Kind) -> None:
     found, expected = kind.removeprefix("local "), grid.kind.removeprefix("local ")
+    # A time of day is the duration since midnight, so either serves as the other.
+    if found == expected or {found, expected} == {"time of day", "duration"}:
+        return
     # Plain bounds this large can only be meant as nanoseconds.
-    as_nanoseconds = isinstance(grid, EvenGrid) and grid.ends[1] >= 10**15
-    if found != expected and not (as_nanoseconds and (found, expected) == ("time", "number")):
-        wanted = {"number": "numbers", "time": "datetimes", "duration": "timedeltas"}[found]
-        raise TypeError(f"The values are {found}s, but the grid holds {expected}s. Give bounds as {wanted}.")
+    if (found, expected) == ("time", "number") and isinstance(grid, EvenGrid) and grid.ends[1] >= 10**15:
+        return
+    raise TypeError(
+        f"The values are {_WORDS[found][0]}, but the grid holds {_WORDS[expected][0]}. "
+        f"Give bounds as {_WORDS[found][1]}."
+    )
