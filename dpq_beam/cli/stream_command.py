@@ -7,11 +7,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.runners.worker import sdk_worker
 
 from dpq_beam.cli import spelling
 from dpq_beam.cli.arguments import Flags, flag, format_of_files, parameters_of, plan_of
@@ -31,6 +31,7 @@ from dpq_beam.jobs.stream.pipeline import run_stream
 from dpq_beam.jobs.stream.sink import OutputFolder, Show, Sink
 from dpq_beam.privacy.job.intake import Intake
 from dpq_beam.privacy.tally import Tally
+from dpq_beam.runners.beam_internals import silence_worker_tracebacks
 from dpq_beam.runners.prism import running_prism
 from dpq_beam.transforms.windowing import Closing
 
@@ -45,20 +46,24 @@ _WARNINGS = {
 }
 
 
+class _OutputError(OSError):
+    """Standard output took no more."""
+
+
 def release_stream(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     try:
         _run(words, flags, logged)
-    except BrokenPipeError:
-        # Or Python's last flush fails too. Not any sooner: a release written there would count as shown.
+    except _OutputError:
+        # Python's last flush would fail too. Redirecting any sooner would let a lost release count as shown.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        raise RuntimeError("Its output was closed. The same command shows what was not written.") from None
+        raise
 
 
 def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     paths, beam_flags = part_words(words)
     _check_flags(paths, beam_flags, flags)
     given = options_in_force(beam_flags)
-    budget = plan_of(flags, opened_at=0).budget  # first, so that wrong arguments leave no state behind
+    budget = plan_of(flags, opened_at=0).budget  # This comes first, so wrong arguments leave no state.
     lateness, settle = (
         spelling.length(flag(name), flags.get(name, default))
         for name, default in (("allowed_lateness", "0"), ("settle", "1s"))
@@ -71,9 +76,7 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     state = flags.get("state") or (
         os.path.join(paths[0], ".dpq-state") if paths else f".dpq-state-{flags['kafka_topic']}"
     )
-    for name, path in (("--output", flags.get("output")), ("--state", state)):
-        if paths and path and is_local(path) and _is_watched(path, paths[0]):
-            raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
+    _check_places(paths, state, flags.get("output"))
     parameters = parameters_of(flags)
     # An upgrade can change what a default settles to, and checkpoints that mix compositions would overspend.
     settled = {"the composition": budget.composition} if "continual" in flags else {}
@@ -96,8 +99,8 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
         return Tally(Tally(dict(inbox.tally)) + Tally(dict(logged)))
 
     _stop_on_signals(counts)
-    if not os.environ.get("DPQ_TRACEBACK"):  # a failing worker prints its traceback, past all logging
-        vars(sdk_worker)["print"] = lambda *_, **__: None
+    if not os.environ.get("DPQ_TRACEBACK"):
+        silence_worker_tracebacks()
     with running_prism(given) as endpoint:
         tell(str(plan.guarantee))
         tell(
@@ -138,6 +141,21 @@ def _check_flags(paths: Sequence[str], beam_flags: Sequence[str], flags: Flags) 
         raise UsageError("`dpq stream` runs on Prism, which fires windows while it reads. Remove --runner.")
 
 
+def _check_places(paths: Sequence[str], state: str, output: str | None) -> None:
+    for name, path in (("--output", output), ("--state", state)):
+        if paths and path and is_local(path) and _is_watched(path, paths[0]):
+            raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
+    for path in (*paths, state):
+        if output and is_local(output) and Path(path).resolve().is_relative_to(Path(output).resolve()):
+            fault = (
+                f"{printable(path)} is not private, and lies inside --output, which is meant to be "
+                "published. Give --output a folder of its own."
+            )
+            if not Journal.exists(state):
+                raise UsageError(fault)
+            tell(f"Warning: {fault}")  # A stream that has begun must restart under the same command.
+
+
 def _is_watched(path: str, folder: str) -> bool:
     parts = os.path.relpath(os.path.realpath(path), os.path.realpath(folder)).split(os.sep)
     return parts == ["."] or not any(part.startswith(".") for part in parts)
@@ -147,6 +165,11 @@ def _topic(flags: Flags, job: Job, settle: float) -> Inbox:
     require_extra("kafka", "confluent_kafka", "--kafka-topic")
     from dpq_beam.jobs.stream.kafka import Topic
 
+    if "stop_when_idle" in flags and job.intake.plan.settings.neighbours != "replace":
+        tell(
+            "Warning: --stop-when-idle counts from this start, however many messages come. Otherwise the "
+            "last window released would tell when the last message came."
+        )
     lines = []
     if path := flags.get("kafka_config_file"):
         try:
@@ -159,7 +182,7 @@ def _topic(flags: Flags, job: Job, settle: float) -> Inbox:
     settings = {}
     for number, line in enumerate([*lines, *flags.get("kafka_config", ())], 1):
         name, equals, value = line.partition("=")
-        if not equals or not re.fullmatch(r"[\w.]+", name.strip()):  # it may be a secret, so it is not quoted
+        if not equals or not re.fullmatch(r"[\w.]+", name.strip()):  # It may be a secret: do not quote it.
             raise UsageError(f"Kafka setting number {number} is not of the form NAME=VALUE.")
         settings[name.strip()] = value.strip()
     if "kafka_servers" in flags:
@@ -174,7 +197,11 @@ def _on_standard_output(kind: str | None, record: bytes) -> Show:
 
     def write(_number: int, _key: bytes, table: pa.Table) -> None:
         nonlocal is_first
-        show(table, kind, record, header=is_first)
+        try:
+            show(table, kind, record, header=is_first)
+        except OSError as error:
+            fault = "was closed" if isinstance(error, BrokenPipeError) else f"failed: {error.strerror}"
+            raise _OutputError(f"Its output {fault}. The same command shows what was not written.") from None
         is_first = False
 
     return write
@@ -188,7 +215,7 @@ def _stop_on_signals(counts: Callable[[], Tally]) -> None:
             tell_counts(counts())
             tell("Stopped. No window was closed by this; the same command goes on from here.")
             sys.stderr.flush()
-        finally:  # Ctrl-C also ends a `tee` that was reading these lines
+        finally:  # Writing can fail, since Ctrl-C also ends a `tee` that was reading these lines.
             os._exit(128 + number)
 
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -77,6 +77,37 @@ def test_the_clock_is_arrival_time_so_a_row_from_the_future_makes_nobody_late(st
     assert "dropped as too late" in by_rows.messages
 
 
+@pytest.mark.parametrize("hers", [0, 1], ids=["without her", "with her"])
+def test_a_window_that_closed_stays_closed_whether_or_not_it_had_a_row(stream, hers):
+    flags = "--value ms --each-row --epsilon 1 --delta 1e-9 --timestamp time --window 1s"
+    now = int(time.time()) + 1
+    put(stream.inbox, ".staging/crowd.csv", table([(now, 1)] * 3000, "time,ms"))
+    put(stream.inbox, "hers.csv", table([(now, 1)] * hers, "time,ms"))
+    wait_until(lambda: time.time() > now + 1)
+    stream.catch_up(flags)
+    (stream.inbox / ".staging").rename(stream.inbox / "batch")
+    assert re.search(r"3,000 \S+ dropped as too late", stream.catch_up(flags).messages)
+    assert stream.rows == []
+
+
+def test_an_idle_stream_stops_at_a_time_that_arrivals_set_and_an_empty_file_arrives_too(stream):
+    run = stream.start(f"{EXACT} --each-row --window 100ms --all-windows --stop-when-idle 5s")
+    run.until(lambda: run.rows)
+    arrival = put(stream.inbox, "nobody.jsonl", "").stat().st_ctime_ns // 10**8
+    assert run.ended() == 0
+    assert max(round(10 * start_of(row)) for row in run.rows) == arrival + 50 - 1
+
+
+def test_a_full_standard_output_names_the_cause_and_loses_no_release(stream):
+    put(stream.inbox, "a.csv", table(visits(0, ["a"]) + visits(1, ["b"])))
+    if not os.path.exists("/dev/full"):
+        pytest.skip("This system has no device that is always full.")
+    with open("/dev/full", "wb") as full:
+        run = stream.start(BY_MINUTE, stdout=full)
+    assert run.ended() == 1 and "output failed: No space left" in run.messages
+    assert by_minute(stream.catch_up(BY_MINUTE).rows) == {0: 2}
+
+
 def test_restarts_draw_nothing_again_keep_the_caps_and_give_no_window_a_second_chance(stream):
     """Forty windows each have even odds of being selected, so a second try would show some of the rest."""
     settings = {

@@ -58,6 +58,8 @@ def refusal(tmp_path, monkeypatch, capsys):
         (f"inbox {WINDOWED} --output-format parquet", "only to a folder"),
         (f"inbox {WINDOWED} --output inbox/out", "--output is inside the watched folder"),
         (f"inbox {WINDOWED} --state inbox", "--state is inside the watched folder"),
+        (f"inbox {WINDOWED} --output out --state out/.state", "is not private, and lies inside --output"),
+        (f"inbox {WINDOWED} --output .", "is not private, and lies inside --output"),
         (f"inbox {WINDOWED} --state s3://bucket/state", "--state must be a folder on this machine"),
         (f"inbox {JOB} --continual --neighbours add_remove", "reveal the count"),
         (
@@ -83,6 +85,12 @@ def test_changed_parameters_are_refused(refusal):
 def test_a_file_in_place_of_a_folder_is_refused(refusal, tmp_path, flag):
     (tmp_path / "taken").write_text("")
     assert "taken" in refusal(f"inbox {WINDOWED} {flag} taken")
+
+
+def test_a_stream_that_began_with_its_state_in_its_output_is_only_warned(refusal):
+    Journal("out/state", {}).close()
+    told = refusal(f"inbox {WINDOWED} --output out --state out/state")
+    assert "Warning: out/state is not private" in told and "did not start" in told
 
 
 def test_a_prism_that_does_not_start_is_reported(refusal):

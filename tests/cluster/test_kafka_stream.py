@@ -195,6 +195,18 @@ def test_bad_messages_are_skipped_and_no_messages_time_closes_a_window(broker, s
     assert "7 malformed" in stream.told and "4 (4.3%) dropped as too late" in stream.told
 
 
+def test_one_persons_messages_do_not_keep_an_idle_stream_releasing(broker, stream):
+    traffic = Traffic(broker, 1)
+    job = "--window 1s --all-windows --each-row --public-partitions r0 --stop-when-idle 2s"
+    run = stream.start(traffic, job)
+    wait_until(stream.counts)
+    running_at = time.time()
+    hers = [(0, {"route": "r0", "ms": LEAST})]
+    wait_until(lambda: traffic.send(hers) or run.poll() is not None, pause=0.2)
+    assert run.returncode == 0 and "counts from this start" in stream.told
+    assert max(stream.counts())[0] + 1 <= running_at + 2
+
+
 def test_a_topic_of_senders_times_is_refused(broker, stream):
     traffic = Traffic(broker, 1, append_time=False)
     send_round(traffic, lambda _: 0)

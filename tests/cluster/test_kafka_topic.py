@@ -74,7 +74,7 @@ SMALL_FETCHES = {"max.partition.fetch.bytes": "50000"}
 def test_a_lopsided_backlog_is_read_once_and_replayed_alike(broker, backlog):
     reader = Reader(broker, backlog, settings=SMALL_FETCHES)
     assert sorted(reader.read_to_now()) == list(range(len(backlog.sent)))
-    assert len(reader.steps) > 40 and reader.topic.caught_up
+    assert len(reader.steps) > 40
     restarted = Reader(broker, backlog, marks=reader.marks)
     assert restarted.replayed(reader.steps) == reader.numbers
     some = reader.steps[5::7]  # a restart needs only the steps of open windows
@@ -99,7 +99,7 @@ def test_an_open_transaction_makes_nobody_late(broker):
     traffic.send(numbered([0] * 10))
     reader, until = Reader(broker, traffic), time.monotonic() + 3
     wait_until(lambda: reader.poll() and time.monotonic() > until, pause=0)
-    assert reader.numbers == [] and not reader.topic.caught_up
+    assert reader.numbers == [] and reader.clock <= traffic.sent[0][0] * 1000
     sender.abort_transaction(60)
     assert reader.read_to_now() == list(range(10))
     assert reader.replayed(reader.steps) == list(range(10))
@@ -143,8 +143,8 @@ def test_senders_times_are_refused_for_windows_only(broker):
         Reader(broker, traffic).read_to_now()
     continual = {"value": "n", "epsilon": 1.0, "each_row": True, "continual": True}
     reader = Reader(broker, traffic, continual)
-    wait_until(lambda: reader.topic.poll() and reader.topic.caught_up, pause=0)
-    assert reader.topic.tally["bytes_read"] > 0
+    wait_until(lambda: reader.topic.poll() and reader.topic.tally["bytes_read"], pause=0)
+    assert reader.topic.active_at > 0
 
 
 @pytest.mark.parametrize(

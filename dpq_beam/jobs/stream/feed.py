@@ -1,5 +1,6 @@
 """Turns an inbox into rows and a clock: first what the journal says to replay, then what is new."""
 
+import sys
 import time
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from dpq_beam.privacy.options import ALL_WINDOWS
 from dpq_beam.sketch.summary import Integers
 from dpq_beam.transforms.windowing import Closing
 
-# A row keeps its input needed for restarts until its window closes, so one wrong date must not last. A day
-# leaves room for any wrong time zone.
+# A restart needs a row's file until the row's window closes, so rows dated far ahead are dropped. A day
+# leaves room for a wrong time zone.
 _FARTHEST_AHEAD = 86_400 * 10**6
 
 
@@ -44,7 +45,7 @@ class Feed:
         self._job, self._inbox, self._journal, self._closing = job, inbox, journal, closing
         self._plan, self._stop_when_idle = job.intake.plan, stop_when_idle
         self._next_opening = (self._plan.public_windows or range(1)).start
-        self._clock = BEFORE_ALL_TIME
+        self._clock, self._stored_clock = BEFORE_ALL_TIME, journal.clock
 
     @property
     def opens_windows(self) -> bool:
@@ -62,30 +63,27 @@ class Feed:
         from_the_start = self.admits or self._closing is None
         if not from_the_start:
             journal.forget_unneeded_steps()
-        steps, recorded_clock = journal.steps(), journal.clock
+        # The run ends at a time that public arrivals alone decide, however long the rows take to read.
+        patience = sys.maxsize if self._stop_when_idle is None else int(self._stop_when_idle * 10**6)
+        stop_at, last_tidied = time.time_ns() // 1000 + patience, time.monotonic()
+        steps = journal.steps()
         for step, batches in zip(steps, inbox.replay([step.description for step in steps]), strict=True):
             yield from self._advance(step.clock)
             yield from self._advance((yield from self._take(step, batches)))
-        yield from self._advance(recorded_clock)
-        last_input = last_tidied = time.monotonic()
+        yield from self._advance(self._stored_clock)
         while True:
-            delivery, reached = inbox.poll()
-            latest = self._clock
+            delivery, reached = inbox.poll(stop_at)
+            latest, stop_at = self._clock, max(stop_at, inbox.active_at + patience)
             if delivery:
-                step = journal.begin_step(delivery.description, delivery.marks, self._clock)
+                step = journal.begin_step(delivery.description, delivery.marks, self._stored_clock)
                 latest = yield from self._take(step, delivery.batches)
-            if delivery or not inbox.caught_up:
-                last_input, quiet = time.monotonic(), False
-            else:  # judged now, since the time that the runner takes over the events is no lack of input
-                patience = self._stop_when_idle
-                quiet = patience is not None and time.monotonic() > last_input + patience
             yield from self._advance(
-                latest if self._plan.follows_rows or reached is None else reached, not delivery
+                latest if self._plan.follows_rows else min(reached, stop_at), not delivery
             )
             if not from_the_start and time.monotonic() > last_tidied + 60:
                 journal.forget_unneeded_steps()
                 last_tidied = time.monotonic()
-            if quiet:
+            if reached >= stop_at:
                 return
 
     def _take(self, step: Step, batches: Iterable[Arrived]) -> Generator[Event, None, int]:
@@ -116,7 +114,8 @@ class Feed:
                 if closing:
                     windows.update(self._windows_of(rows))
                 yield rows
-        self._journal.finish_step(step, windows, latest)
+        self._store_clock(latest)
+        self._journal.finish_step(step, windows)
         return latest
 
     def _windows_of(self, rows: Rows) -> Iterator[int]:
@@ -126,7 +125,21 @@ class Feed:
                 w for w in range(period, period + self._plan.overlap) if public is None or w in public
             )
 
+    def _store_clock(self, time: int) -> None:
+        """Stores the last edge or closing time of a window up to `time`, whether or not any row came.
+
+        Rows are judged by this stored time alone, so a restart judges them as an unbroken run would.
+        """
+        if self._closing and time > self._stored_clock:
+            windows = self._closing.windows
+            last_closed = windows.period(time // 1000 * 1000 - self._closing.lateness) - 1
+            passed = max(windows.start_of(windows.period(time)), self._closing.time(last_closed))
+            if passed > self._stored_clock:
+                self._journal.store_clock(passed)
+                self._stored_clock = passed
+
     def _advance(self, time: int, idle: bool = False) -> Iterator[Event]:
+        self._store_clock(time)
         self._clock = max(self._clock, time)
         while self._closing and self.opens_windows:
             window = self._next_opening

@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import shutil
+import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
@@ -28,6 +29,7 @@ _POLL_SECONDS = 0.1
 _UNENDED_SECONDS = 60
 _MOST_BYTES_KEPT = 64 << 20
 _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
+_NAMES_ITS_COLUMNS = re.compile(r"\.(csv|tsv|parquet)(\.\w+)?$", re.IGNORECASE)
 
 _LOG = logging.getLogger("dpq_beam")
 
@@ -60,20 +62,20 @@ class Folder(Inbox):
         self._judged: dict[str, tuple[int, ...]] = {}  # the state in which each file was last dealt with
         self._queue: list[tuple[str, os.stat_result]] = []
         self._horizon = 0
-        self._unsettled = False
         self._warned: set[str] = set()
 
     def open(self, marks: dict[str, Any]) -> None:
+        if sys.platform == "win32":
+            raise UsageError(
+                "A folder cannot be watched on Windows, which does not tell when a file arrived. "
+                "Run the command on Linux or macOS, or under WSL."
+            )
         for mark in marks.values():
             self._remember(_Part(**mark))
 
-    @property
-    def caught_up(self) -> bool:
-        return not self._queue and not self._unsettled
-
-    def poll(self) -> tuple[Delivery | None, int | None]:
+    def poll(self, until: int = sys.maxsize) -> tuple[Delivery | None, int]:
         if not self._queue:
-            self._scan()
+            self._scan(until * 1000)
         if not self._queue:
             time.sleep(_POLL_SECONDS)
             return None, self._horizon // 1000
@@ -84,19 +86,28 @@ class Folder(Inbox):
         except FileNotFoundError:
             pass
         except (DataError, UsageError, OSError) as error:
-            if isinstance(error, UsageError) and not self._taken:  # more likely a mistyped flag
+            # A column missing from the first file is most likely a mistyped flag. But JSON's columns come
+            # from its rows, and one person's row must not decide whether the stream goes on.
+            is_first = not self._taken and not self._judged
+            if isinstance(error, UsageError) and is_first and _NAMES_ITS_COLUMNS.search(name):
                 raise
             _LOG.warning("%s It is skipped until it changes.", error)
             self._judged[name] = _state(status)
         return delivery, (self._queue[-1][1].st_ctime_ns if self._queue else self._horizon) // 1000
 
-    def _scan(self) -> None:
-        """Queues the files that have settled, the latest first."""
-        self._horizon, self._unsettled = time.time_ns() - self._settle, False
+    def _scan(self, until: int) -> None:
+        """Queues the files that have settled, the latest first.
+
+        An empty file arrives like any other, since with one more person it would hold a row.
+        """
+        self._horizon = min(time.time_ns() - self._settle, until)
         for name, status in self._files():
-            if status.st_size and self._judged.get(name) != _state(status):
-                if status.st_ctime_ns > self._horizon or self._is_unfinished(name, status):
-                    self._unsettled = True
+            if status.st_ctime_ns > until or self._judged.get(name) == _state(status):
+                continue
+            self.active_at = max(self.active_at, status.st_ctime_ns // 1000)
+            if status.st_ctime_ns <= self._horizon:
+                if self._is_unfinished(name, status):
+                    self.active_at = time.time_ns() // 1000
                 else:
                     self._queue.append((name, status))
         self._queue.sort(key=lambda file: (file[1].st_ctime_ns, file[0]), reverse=True)
@@ -107,7 +118,7 @@ class Folder(Inbox):
             self._warn_once(f"{printable(path)} is open for writing, and is not read until it is closed.")
             return True
         with contextlib.suppress(OSError):
-            recent = status.st_ctime_ns > self._horizon - _UNENDED_SECONDS * 10**9
+            recent = status.st_size and status.st_ctime_ns > self._horizon - _UNENDED_SECONDS * 10**9
             if recent and not was_moved_in(status) and ends_a_line(path, status.st_size) is False:
                 self._warn_once(
                     f"{printable(path)} stops in the middle of a line, so it must lie still for "
@@ -138,6 +149,11 @@ class Folder(Inbox):
                 if entry.is_dir(follow_symlinks=False):
                     yield from self._files(name)
                 elif entry.is_file():
+                    if not entry.stat().st_ino:
+                        raise UsageError(
+                            f"{printable(entry.path)} has no inode number, so a renamed file could be "
+                            "read twice. Watch a folder on a local disk, on Linux or macOS."
+                        )
                     yield name, entry.stat()
             except FileNotFoundError:
                 pass
@@ -146,6 +162,9 @@ class Folder(Inbox):
 
     def _deliver(self, name: str, status: os.stat_result) -> Delivery | None:
         path, size = os.path.join(self._path, name), status.st_size
+        if not size:
+            self._judged[name] = _state(status)
+            return None
         # A file that was renamed, or has grown, must not give its old rows again.
         earlier = [part for part in (self._taken.get(name), self._by_inode.get(status.st_ino)) if part]
         before = max(
@@ -223,7 +242,10 @@ class Folder(Inbox):
             yield _rows_of(part, self._read_as_it_was(found, part))
 
     def _read_as_it_was(self, path: str, part: _Part) -> Iterator[pa.RecordBatch]:
-        """Later bytes could be damaged or settle the format otherwise, and a path can supply a column."""
+        """Reads a file that has grown or moved from a copy of its old bytes, under its old path.
+
+        The new bytes could be damaged or suggest another format, and a folder's name can supply a column.
+        """
         original = os.path.abspath(os.path.join(self._path, part.name))
         if os.path.abspath(path) == original and os.path.getsize(path) == part.size:
             yield from self._read(path, Tally())
@@ -235,6 +257,8 @@ class Folder(Inbox):
             with open(copy, "wb") as file:
                 file.writelines(_first_bytes(path, part.size))
             yield from self._read(copy, Tally(), quietly=True)
+        except OSError as error:
+            raise OSError(f"Cannot copy {printable(path)} to {self._scratch}: {error.strerror}.") from None
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 

@@ -1,5 +1,6 @@
 """What a stream's input must offer."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -28,23 +29,26 @@ class Delivery:
 
 
 class Inbox(ABC):
-    """A growing input. It adds its counts of skipped rows to `tally`."""
+    """A growing input. It adds its counts of skipped rows to `tally`.
+
+    `active_at` is the last time at which input is known to have come. It decides when an idle stream stops,
+    and so which windows close, so only arrivals that the guarantee takes as public may move it.
+    """
 
     tally: Tally
+    active_at = 0
 
     @abstractmethod
     def open(self, marks: dict[str, Any]) -> None:
         """Gets ready to go on after all the marks recorded so far."""
 
     @abstractmethod
-    def poll(self) -> tuple[Delivery | None, int | None]:
-        """New input, if any comes shortly, and an arrival time that all input after it will have reached."""
+    def poll(self, until: int = sys.maxsize) -> tuple[Delivery | None, int]:
+        """New input, if any comes shortly, and a time before which all input has now been delivered.
+
+        What arrives after `until` may be left for the next run.
+        """
 
     @abstractmethod
     def replay(self, descriptions: Sequence[Any]) -> Iterator[Iterable[Arrived]]:
         """The batches of each earlier delivery again. Raises `DataError` if they are gone."""
-
-    @property
-    @abstractmethod
-    def caught_up(self) -> bool:
-        """Whether nothing is known to be waiting."""

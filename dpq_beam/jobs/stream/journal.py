@@ -16,9 +16,9 @@ from typing import Any
 from dpq_beam.io.errors import DataError, UsageError, printable
 from dpq_beam.privacy.sampling import noise
 
-_VERSION = 1
+_FILE, _VERSION = "journal.sqlite", 1
 _TABLES = (
-    # One row. `clock` is the latest time up to which windows may have closed, in microseconds.
+    # One row. `clock` is the last edge or closing time of a window that was passed, in microseconds.
     "job (parameters TEXT, salt TEXT, opened_at INTEGER, clock INTEGER)",
     # Deliveries in order. `clock` is what the stream's clock read when the delivery was taken.
     "steps (number INTEGER PRIMARY KEY AUTOINCREMENT, input TEXT, clock INTEGER, finished INTEGER)",
@@ -43,16 +43,17 @@ class Journal:
 
     def __init__(self, folder: str, parameters: Mapping[str, Any]) -> None:
         self._lock = threading.Lock()
-        place = f"The stream's state in {printable(folder)}"
+        self._place = place = f"The stream's state in {printable(folder)}"
         try:
             os.makedirs(folder, mode=0o700, exist_ok=True)
-            path = os.path.join(folder, "journal.sqlite")
+            path = os.path.join(folder, _FILE)
             self._database = sqlite3.connect(path, timeout=1, check_same_thread=False, isolation_level=None)
             with contextlib.ExitStack() as on_refusal:
                 on_refusal.callback(self.close)
                 for setting in ("locking_mode=EXCLUSIVE", "journal_mode=WAL", "synchronous=FULL"):
                     self._database.execute(f"PRAGMA {setting}")
-                with self._transaction() as database:
+                with self._database as database:
+                    database.execute("BEGIN IMMEDIATE")
                     self._prepare(database, place, json.loads(json.dumps(parameters)))
                     salt, self.opened_at = database.execute("SELECT salt, opened_at FROM job").fetchone()
                 on_refusal.pop_all()
@@ -65,6 +66,10 @@ class Journal:
                 f"{place} is damaged ({error}). Restore it; starting afresh spends the budget again."
             ) from None
         self.salt = int(salt)
+
+    @staticmethod
+    def exists(folder: str) -> bool:
+        return os.path.exists(os.path.join(folder, _FILE))
 
     @staticmethod
     def _prepare(database: sqlite3.Connection, place: str, parameters: dict[str, Any]) -> None:
@@ -87,15 +92,25 @@ class Journal:
                 f"{place} belongs to a job with other parameters: {printable(was)}. Restore them or, for a "
                 "new job with a budget of its own, give --state and --output new folders."
             )
-        if changed or not salt:  # nothing has been read or released, so a mistyped start leaves no mark
-            fresh = json.dumps(parameters), str(noise.random_bits(64)), time.time_ns() // 1000
-            database.execute("UPDATE job SET parameters = ?, salt = ?, opened_at = ?", fresh)
+        if changed or not salt:  # Nothing has been read or released, so a mistyped start leaves no mark.
+            fresh = (
+                json.dumps(parameters),
+                str(noise.random_bits(64)),
+                time.time_ns() // 1000,
+                BEFORE_ALL_TIME,
+            )
+            database.execute("UPDATE job SET parameters = ?, salt = ?, opened_at = ?, clock = ?", fresh)
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
-        with self._lock, self._database:
-            self._database.execute("BEGIN IMMEDIATE")
-            yield self._database
+        try:
+            with self._lock, self._database:
+                self._database.execute("BEGIN IMMEDIATE")
+                yield self._database
+        except sqlite3.OperationalError as error:
+            raise OSError(
+                f"{self._place} cannot be written: {error}. Make room there, and run the same command."
+            ) from None
 
     def _rows(self, query: str, *values: Any) -> list[Any]:
         with self._lock:
@@ -127,8 +142,12 @@ class Journal:
             )
             return Step(int(added.lastrowid or 0), description, clock)
 
-    def finish_step(self, step: Step, windows: Iterable[int], clock: int) -> None:
-        """Call it before the clock moves on, so that none of the step's windows can have closed."""
+    def store_clock(self, clock: int) -> None:
+        with self._transaction() as database:
+            database.execute("UPDATE job SET clock = max(clock, ?)", (clock,))
+
+    def finish_step(self, step: Step, windows: Iterable[int]) -> None:
+        """Records which windows need the step. Call it before the runner is told that any of them closed."""
         with self._transaction() as database:
             database.executemany(
                 "INSERT OR IGNORE INTO needs SELECT ?1, ?2 "
@@ -136,7 +155,6 @@ class Journal:
                 [(window, step.number) for window in windows],
             )
             database.execute("UPDATE steps SET finished = 1 WHERE number = ?", (step.number,))
-            database.execute("UPDATE job SET clock = max(clock, ?)", (clock,))
 
     def steps(self) -> list[Step]:
         rows = self._rows("SELECT number, input, clock FROM steps ORDER BY number")
@@ -149,12 +167,11 @@ class Journal:
     def is_committed(self, number: int, key: bytes = b"") -> bool:
         return bool(self._rows("SELECT 1 FROM commits WHERE number = ? AND key = ?", number, key))
 
-    def commit(self, number: int, key: bytes, table: bytes | None, closed_at: int = BEFORE_ALL_TIME) -> None:
+    def commit(self, number: int, key: bytes, table: bytes | None) -> None:
         """Stores a release unless one is stored already. With no table, it records that none is due."""
         with self._transaction() as database:
             database.execute("INSERT OR IGNORE INTO commits VALUES (?, ?, ?)", (number, key, table))
             database.execute("DELETE FROM needs WHERE window = ?", (number,))
-            database.execute("UPDATE job SET clock = max(clock, ?)", (closed_at,))
 
     def unshown(self) -> list[tuple[int, bytes, bytes]]:
         return self._rows("SELECT * FROM commits WHERE unshown IS NOT NULL ORDER BY number, key")

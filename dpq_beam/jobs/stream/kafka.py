@@ -1,5 +1,6 @@
 """A Kafka topic of JSON messages. A message arrives when the broker appends it."""
 
+import sys
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -56,7 +57,7 @@ class _Messages:
             yield partition, self[own]
 
     def in_order(self) -> "_Messages":
-        """The same order however they were fetched, so a replay finds it again."""
+        """Sorts the messages in a way that does not depend on the fetches, so that a replay agrees."""
         return self[np.lexsort((self.offsets, self.partitions, self.appended))]
 
 
@@ -88,24 +89,19 @@ class Topic(Inbox):
         self._positions: dict[int, int] = {}
         self._times: dict[int, int] = {}
         self._ends: dict[int, int] = {}
-        self._surveyed_at, self._answering = BEFORE_ALL_TIME, True
+        self._surveyed_at = BEFORE_ALL_TIME
 
     def open(self, marks: dict[str, Any]) -> None:
         self._recorded = {int(partition): offset for partition, offset in marks.items()}
         try:
             self._survey(_START_SECONDS, from_latest=self._from_latest and not marks)
         except confluent_kafka.KafkaException as error:
-            self._surveyor.poll(0)  # the cause, such as a refused password, comes as a callback
+            self._surveyor.poll(0)  # The cause, such as a refused password, comes as a callback.
             raise UsageError(
                 f"Cannot read the Kafka topic {quoted(self._name)}: "
                 f"{self._client.last_error or self._client.described(error)}. "
                 "Check --kafka-topic, --kafka-servers and the client's settings."
             ) from None
-
-    @property
-    def caught_up(self) -> bool:
-        read_to_the_ends = all(self._positions[p] >= end for p, end in self._ends.items())
-        return self._answering and read_to_the_ends and not self._held
 
     def _survey(self, timeout: float, *, from_latest: bool = False) -> None:
         """Asks which partitions there are, and where they end."""
@@ -117,7 +113,7 @@ class Topic(Inbox):
         if new := ends.keys() - self._positions.keys():
             starts = ends if from_latest else self._offsets(new, confluent_kafka.OFFSET_BEGINNING, timeout)
             positions = {partition: self._recorded.get(partition, starts[partition]) for partition in new}
-            # The client says so too, but only after the clock could have closed windows.
+            # The client also reports lost messages, but only after the clock could have closed windows.
             if any(not starts[p] <= positions[p] <= ends[p] for p in new & self._recorded.keys()):
                 raise self._gone()
             self._consumer.incremental_assign(self._partitions(positions))
@@ -135,16 +131,17 @@ class Topic(Inbox):
     def _partitions(self, offsets: Mapping[int, int]) -> list[Any]:
         return [confluent_kafka.TopicPartition(self._name, *place) for place in offsets.items()]
 
-    def poll(self) -> tuple[Delivery | None, int | None]:
+    def poll(self, until: int = sys.maxsize) -> tuple[Delivery | None, int]:
         if time.time() > self._surveyed_at / 10**6 + _SURVEY_SECONDS:
             try:
                 self._survey(_REQUEST_SECONDS)
-                self._answering = True
             except confluent_kafka.KafkaException as error:
-                self._answering = False
                 self._client.warn(error)
-            self._surveyor.poll(0)  # or its errors would pile up unread
+            self._surveyor.poll(0)  # This reads its errors, which would otherwise pile up.
         fetched = self._columns(self._consume(self._consumer, self._positions, _MOST_MESSAGES))
+        # Under other neighbours, that a message exists is a secret, so it must not keep the stream running.
+        if fetched and self._job.intake.plan.settings.neighbours == "replace":
+            self.active_at = time.time_ns() // 1000
         for partition, own in fetched.by_partition():
             self._positions[partition] = max(self._positions[partition], int(own.offsets[-1]) + 1)
             self._times[partition] = max(self._times[partition], int(own.appended.max()))
@@ -187,7 +184,7 @@ class Topic(Inbox):
         )
 
     def _consume(self, consumer: Any, reached: dict[int, int], most: int) -> list[Any]:
-        """Messages. `reached` notes each partition's end, which can lie past its last message."""
+        """Fetches messages, and notes in `reached` each partition's end, which can lie past them."""
         messages = consumer.consume(most, _WAIT_SECONDS)
         errors = list(map(methodcaller("error"), messages))
         if not any(errors):

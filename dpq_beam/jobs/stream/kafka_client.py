@@ -28,7 +28,7 @@ class KafkaClient:
         self.last_error = ""
 
     def consumer(self, overrides: Mapping[str, str] | None = None) -> Any:
-        silent = logging.Logger("kafka", logging.CRITICAL + 1)  # its own log can quote settings
+        silent = logging.Logger("kafka", logging.CRITICAL + 1)  # The client's own log can quote secrets.
         try:
             return confluent_kafka.Consumer(
                 {**_DEFAULTS, **self._settings, **(overrides or {}), **_FIXED, "error_cb": self.warn},

@@ -1,14 +1,15 @@
 """A live stream as a pipeline on Prism.
 
-Prism's workers are threads of this process. So the source and the sink, which hold a consumer and a journal,
-stay here, and the pipeline reaches them by name.
+The source and the sink share a journal and a consumer, which cannot be pickled. Beam pickles every step, even
+for workers that are threads of this process, as Prism's are. So those two steps find the running stream
+through one handle of Beam's `Shared`, which looks it up within the process.
 """
 
 import sys
 import time
-import uuid
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
@@ -16,79 +17,92 @@ from apache_beam.io.restriction_trackers import OffsetRange, OffsetRestrictionTr
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.transforms.window import TimestampedValue
+from apache_beam.utils.shared import Shared
 from apache_beam.utils.timestamp import Timestamp
 
 from dpq_beam.jobs.stream.feed import Event, Feed, Tick
 from dpq_beam.jobs.stream.journal import BEFORE_ALL_TIME
 from dpq_beam.jobs.stream.sink import Sink
+from dpq_beam.privacy.domain.rows import Rows
 from dpq_beam.privacy.job.intake import Intake
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.continual import Checkpoints
 from dpq_beam.transforms.graph import Outcome, Releases
 from dpq_beam.transforms.windowing import Closing, Gather, addressed, partition_of
 
-# A bundle's rows are sketched together, and no window closes until it ends.
+# No window closes until the source's bundle ends, and longer bundles are cheaper to sketch.
 _BUNDLE_SECONDS = 0.25
 _WATERMARK = ManualWatermarkEstimator.default_provider()
 
 
 @dataclass
-class _Live:
+class _Running:
+    """A running stream. Its first error ends the source, so that closed windows are still committed."""
+
     events: Iterator[Event]
     sink: Sink
-    closing: Closing | None
     numbered: int = 0
     clock: int = BEFORE_ALL_TIME
-    errors: list[BaseException] = field(default_factory=list)
+    error: Exception | None = None
 
+    @staticmethod
+    def behind(handle: Shared) -> "_Running":
+        running = handle.acquire(lambda: None)
+        assert isinstance(running, _Running), "A stream's workers must be threads of its own process."
+        return running
 
-_LIVE: dict[str, _Live] = {}
+    @contextmanager
+    def keeping_errors(self) -> Iterator[None]:
+        """Keeps an error for `run_stream` to raise. The runner would turn it into text."""
+        try:
+            yield
+        except Exception as error:
+            self.error = self.error or error
+
+    def next_event(self) -> Event | None:
+        with self.keeping_errors():
+            return None if self.error else next(self.events, None)
+        return None
 
 
 def run_stream(
     intake: Intake, feed: Feed, sink: Sink, closing: Closing | None, options: PipelineOptions
 ) -> None:
     """Runs until the feed ends. Windows that are still open then stay open, for a restart to finish."""
-    name, plan = uuid.uuid4().hex, intake.plan
-    live = _LIVE[name] = _Live(feed.events(), sink, closing)
-    try:
-        with beam.Pipeline(options=options) as pipeline:
-            events = pipeline | beam.Impulse() | "Source" >> beam.ParDo(_Source(name)).with_output_types(Any)
-            rows = events | "Rows" >> beam.FlatMap(_rows, feed.admits).with_output_types(Any)
-            if feed.admits:
-                rows = rows | Admit(intake, numbered=True)
-            if closing is None:
-                _ = rows | Checkpoints(plan) | beam.Map(_commit_checkpoint, name)
-            else:
-                openings = None
-                if feed.opens_windows:
-                    openings = events | "Openings" >> beam.FlatMap(_openings).with_output_types(Any)
-                _ = (
-                    rows
-                    | Releases(intake, closing, openings)
-                    | beam.FlatMap(_by_window, closing).with_output_types(tuple[bytes, Any])
-                    | "ByWindow" >> Gather(closing)
-                    | beam.Map(_commit_window, name)
-                )
-    except Exception:
-        if not live.errors:
-            raise
-    finally:
-        del _LIVE[name]
-    if live.errors:
-        raise live.errors[0]
+    handle = Shared()
+    running = handle.acquire(lambda: _Running(feed.events(), sink))
+    with running.keeping_errors(), beam.Pipeline(options=options) as pipeline:
+        source = beam.ParDo(_Source(handle, closing)).with_output_types(tuple[int, Rows], openings=range)
+        events = pipeline | beam.Impulse() | source.with_outputs("openings", main="rows")
+        rows = events.rows | (Admit(intake, numbered=True) if feed.admits else beam.Values())
+        if closing is None:
+            _ = rows | Checkpoints(intake.plan) | beam.Map(_commit_checkpoint, handle)
+        else:
+            _ = (
+                rows
+                | Releases(intake, closing, events.openings if feed.opens_windows else None)
+                | beam.FlatMap(_by_window, closing).with_output_types(tuple[bytes, Any])
+                | "ByWindow" >> Gather(closing)
+                | beam.Map(_commit_window, handle, closing)
+            )
+    if running.error:
+        raise running.error
 
 
 class _Unsplittable(OffsetRestrictionTracker):
     def try_split(self, fraction_of_remainder: float) -> Any:
-        return None if fraction_of_remainder else super().try_split(0)  # only our own pauses
+        # A split at 0 is the source pausing itself. Any other would make a second source.
+        return None if fraction_of_remainder else super().try_split(0)
 
 
 class _Source(beam.DoFn, beam.RestrictionProvider):
-    """Its one restriction counts bundles. With several, Prism would close windows by the fastest."""
+    """Gives the feed's rows and, under the tag `openings`, the windows that begin.
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    It has one restriction, which counts bundles. With several, Prism would close windows by the fastest.
+    """
+
+    def __init__(self, handle: Shared, closing: Closing | None) -> None:
+        self._handle, self._closing = handle, closing
 
     def initial_restriction(self, _: Any) -> OffsetRange:
         return OffsetRange(0, sys.maxsize)
@@ -106,46 +120,27 @@ class _Source(beam.DoFn, beam.RestrictionProvider):
         tracker: Any = beam.DoFn.RestrictionParam(),
         watermark: Any = beam.DoFn.WatermarkEstimatorParam(_WATERMARK),
     ) -> Iterator[Any]:
-        live, deadline = _LIVE[self._name], time.monotonic() + _BUNDLE_SECONDS
+        running, deadline = _Running.behind(self._handle), time.monotonic() + _BUNDLE_SECONDS
         tracker.try_claim(tracker.current_restriction().start)
-        while (event := _next_event(live)) is not None:
+        while (event := running.next_event()) is not None:
             if isinstance(event, Tick):
-                live.clock = event.time if live.closing else live.clock
+                running.clock = event.time if self._closing else running.clock
             elif isinstance(event, range):
-                yield TimestampedValue(event, _instant(live.clock))
+                yield beam.TaggedOutput("openings", TimestampedValue(event, _instant(running.clock)))
             else:
-                if not live.closing:  # Prism takes waiting elements in the order of their times
-                    live.clock += 1000
-                yield TimestampedValue((live.numbered, event), _instant(live.clock))
-                live.numbered += 1
+                if not self._closing:  # Prism takes waiting elements in the order of their times.
+                    running.clock += 1000
+                yield TimestampedValue((running.numbered, event), _instant(running.clock))
+                running.numbered += 1
             if time.monotonic() > deadline or (isinstance(event, Tick) and event.idle):
-                watermark.set_watermark(_instant(live.clock))
+                watermark.set_watermark(_instant(running.clock))
                 tracker.defer_remainder()
                 return
         tracker.try_claim(sys.maxsize)
 
 
-def _next_event(live: _Live) -> Event | None:
-    """A failure ends the source in good order, so that what has closed is still committed."""
-    try:
-        return None if live.errors else next(live.events, None)
-    except Exception as error:
-        live.errors.append(error)
-        return None
-
-
 def _instant(microseconds: int) -> Timestamp:
     return Timestamp(micros=microseconds // 1000 * 1000)
-
-
-def _rows(event: Any, numbered: bool) -> Iterator[Any]:
-    if isinstance(event, tuple):
-        yield event if numbered else event[1]
-
-
-def _openings(event: Any) -> Iterator[range]:
-    if isinstance(event, range):
-        yield event
 
 
 def _by_window(outcome: Outcome, closing: Closing) -> Iterator[Any]:
@@ -153,21 +148,15 @@ def _by_window(outcome: Outcome, closing: Closing) -> Iterator[Any]:
     yield addressed((outcome[0], b""), outcome if outcome[2] else (outcome[0], b"", None), closing)
 
 
-def _commit_window(gathered: tuple[bytes, Iterable[Outcome]], name: str) -> None:
-    live, window = _LIVE[name], partition_of(gathered[0])[0]
-    assert live.closing
+def _commit_window(gathered: tuple[bytes, Iterable[Outcome]], handle: Shared, closing: Closing) -> None:
+    running, window = _Running.behind(handle), partition_of(gathered[0])[0]
     # When the source ends the runner fires every window, but stopping must close none. Those draws are
     # dropped unseen, so they cost nothing.
-    if (closed_at := live.closing.time(window)) <= live.clock:
-        _noting_errors(live, live.sink.commit_window, window, gathered[1], closed_at)
+    if closing.time(window) <= running.clock:
+        with running.keeping_errors():
+            running.sink.commit_window(window, gathered[1])
 
 
-def _commit_checkpoint(outcome: Outcome, name: str) -> None:
-    _noting_errors(_LIVE[name], _LIVE[name].sink.commit_checkpoint, outcome)
-
-
-def _noting_errors(live: _Live, commit: Any, *arguments: Any) -> None:
-    try:
-        commit(*arguments)
-    except Exception as error:
-        live.errors.append(error)  # which ends the source. The runner would print a traceback instead.
+def _commit_checkpoint(outcome: Outcome, handle: Shared) -> None:
+    with (running := _Running.behind(handle)).keeping_errors():
+        running.sink.commit_checkpoint(outcome)

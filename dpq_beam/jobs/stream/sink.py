@@ -1,9 +1,13 @@
 """Commits a stream's releases, then shows what was committed, and only that."""
 
+import contextlib
+import fnmatch
+import glob
 import json
 import logging
+import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -12,7 +16,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import UsageError, printable
-from dpq_beam.io.file_access import is_local
+from dpq_beam.io.file_access import cause_of, is_local
 from dpq_beam.io.writers import render
 from dpq_beam.jobs.stream.journal import Journal
 from dpq_beam.privacy.domain import names
@@ -28,15 +32,15 @@ Show = Callable[[int, bytes, pa.Table], None]
 
 
 class Sink:
-    """After a crash between the two, the same bytes are shown again; a second draw never is."""
+    """After a crash between committing and showing, the same release is shown again, never a new draw."""
 
     def __init__(self, plan: Plan, journal: Journal, show: Show, *, keep_unsupported: bool) -> None:
         self._plan, self._journal, self._show, self._keep_unsupported = plan, journal, show, keep_unsupported
         self._showing = threading.Lock()
 
-    def commit_window(self, window: int, outcomes: Iterable[Outcome], closed_at: int) -> None:
+    def commit_window(self, window: int, outcomes: Iterable[Outcome]) -> None:
         """A window with no key selected is committed too, or a replay would give its keys a second chance."""
-        self._journal.commit(window, b"", self._table(outcomes), closed_at)
+        self._journal.commit(window, b"", self._table(outcomes))
         self.show_committed()
 
     def commit_checkpoint(self, outcome: Outcome) -> None:
@@ -61,24 +65,38 @@ class OutputFolder:
 
     def __init__(self, path: str, kind: str, plan: Plan, record: bytes, journal: Journal) -> None:
         self._path, self._kind, self._plan, self._record = path, kind, plan, record
-        record_path = FileSystems.join(path, _RECORD)
-        try:
-            if is_local(path) and not FileSystems.exists(path):
-                FileSystems.mkdirs(path)
-        except OSError:
-            pass  # the check below says why
-        atomic.check_writable(record_path)
-        if _holds_releases(path) and not (journal.has_commits and _is_same_job(record_path, record)):
+        self._record_path = FileSystems.join(path, _RECORD)
+        if is_local(path):
+            with contextlib.suppress(OSError):  # The check below says what is wrong.
+                os.makedirs(path)
+        atomic.check_writable(self._record_path)
+        if _holds_releases(path) and not (journal.has_commits and self._is_ours()):
             raise UsageError(
                 f"{printable(path)} holds another stream's releases, and this --state knows nothing of them. "
                 "Give that stream's --state; releasing the same data afresh would spend the budget again."
             )
-        atomic.replace(record_path, record)
+        with _named_in_errors(self._record_path):
+            atomic.replace(self._record_path, record)
+
+    def _is_ours(self) -> bool:
+        """Whether the folder's record, if it has a readable one, states this job's parameters."""
+        try:
+            stored = json.loads(atomic.read(self._record_path))["parameters"]
+        except (OSError, ValueError, KeyError, TypeError):
+            return True
+        return bool(stored == json.loads(self._record)["parameters"])
 
     def __call__(self, number: int, key: bytes, table: pa.Table) -> None:
+        if not self._is_ours():  # Another stream can take the folder while it holds no release.
+            raise UsageError(
+                f"{printable(self._record_path)} now describes another job, and would misstate this one's "
+                "releases. Give --output a folder of its own."
+            )
         path = FileSystems.join(self._path, f"{self._name(number, key)}.{self._kind}")
         data = render(table, self._kind, self._record)
-        if atomic.create_if_absent(path, data) != data:
+        with _named_in_errors(path):
+            stored = atomic.create_if_absent(path, data)
+        if stored != data:
             logging.getLogger("dpq_beam").warning(
                 "%s exists with other contents, and is left as it is. Does another stream write there?",
                 printable(path),
@@ -90,20 +108,25 @@ class OutputFolder:
             return f"window-{start:%Y%m%dT%H%M%S}.{start.microsecond // 1000:03}Z"
         if not key:
             return f"checkpoint-{number:05}"
-        # The hash parts keys that look alike once they are cut short, or to a file system that folds case.
+        # The hash tells apart keys that share their first 60 characters, or differ only in case.
         spelled = quote(str(names.decode(key)), safe="", errors="replace")[:60]
         return f"key-{spelled}-{xxhash.xxh3_64_hexdigest(key)}-checkpoint-{number:05}"
 
 
-def _holds_releases(folder: str) -> bool:
-    patterns = [FileSystems.join(folder, name) for name in ("window-*Z.*", "*checkpoint-[0-9]*")]
-    return any(found.metadata_list for found in FileSystems.match(patterns, [1] * len(patterns)))
-
-
-def _is_same_job(record_path: str, record: bytes) -> bool:
-    """As far as the stored record tells. Replacing another job's would misstate its releases' guarantee."""
+@contextlib.contextmanager
+def _named_in_errors(path: str) -> Iterator[None]:
     try:
-        stored = json.loads(atomic.read(record_path))["parameters"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return True
-    return stored == json.loads(record)["parameters"]
+        yield
+    except OSError as error:
+        cause = printable(cause_of(error)).rstrip(".")
+        raise OSError(
+            f"Cannot write {printable(path)}: {cause}. The same command goes on from here."
+        ) from None
+
+
+def _holds_releases(folder: str) -> bool:
+    shapes = ("window-*Z.*", "*checkpoint-[0-9]*")
+    if is_local(folder):
+        return any(fnmatch.filter(os.listdir(folder), name) for name in shapes)
+    patterns = [FileSystems.join(glob.escape(folder), name) for name in shapes]
+    return any(found.metadata_list for found in FileSystems.match(patterns, [1] * len(patterns)))

@@ -1,6 +1,8 @@
 """Puts files in a watched folder, as a careful producer does."""
 
+import contextlib
 import os
+import resource
 import time
 
 # 2024-01-01T00:00Z, in seconds and as the number of its one-minute window.
@@ -16,6 +18,17 @@ def put(folder, name, content):
     time.sleep(0.02)  # a file's times are as coarse as the kernel's tick
     os.replace(staged, path)
     return path
+
+
+@contextlib.contextmanager
+def files_limited_to(size):
+    """Writes past this size fail, as on a full disk."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def append(path, text):

@@ -32,12 +32,10 @@ class Script(Inbox):
     def open(self, marks):
         pass
 
-    @property
-    def caught_up(self):
-        return not self._items
-
-    def poll(self):
-        item = self._items.pop(0) if self._items else 0
+    def poll(self, until):
+        if not self._items:
+            raise EOFError
+        item = self._items.pop(0)
         if isinstance(item, int):
             return None, item * SECOND
         return Delivery(item, {"read": True}, self._batches(item)), item[0] * SECOND
@@ -46,21 +44,24 @@ class Script(Inbox):
         return map(self._batches, descriptions)
 
     def _batches(self, item):
-        arrival, times = item
+        arrival, times, user = [*item, "u"][:3]
         stamps = pa.array(times, pa.timestamp("s", "UTC")).cast(pa.timestamp("ns", "UTC"))
-        batch = pa.record_batch({"ms": [1.0] * len(times), "user": ["u"] * len(times), "time": stamps})
+        batch = pa.record_batch(
+            {"ms": [float(user == "her")] * len(times), "user": [user] * len(times), "time": stamps}
+        )
         return [(batch, np.full(len(times), arrival * SECOND))]
 
 
 class Fed:
-    """One run of a feed to the end of its script."""
+    """One run of a feed until its script ends with an error."""
 
     def __init__(self, journal, flags, items, lateness=0, opened_at=0):
         job, inbox = job_of(flags, opened_at * SECOND), Script(items)
         windows = job.intake.plan.windows
-        self.events = list(
-            Feed(job, inbox, journal, windows and Closing(windows, lateness * SECOND), 0).events()
-        )
+        feed = Feed(job, inbox, journal, windows and Closing(windows, lateness * SECOND), None)
+        self.events = []
+        with contextlib.suppress(EOFError):
+            self.events.extend(feed.events())
         self.tally, self.rows = inbox.tally, [event for event in self.events if isinstance(event, Rows)]
         self.clock = max(event.time for event in self.events if isinstance(event, Tick)) / SECOND
 
@@ -112,8 +113,8 @@ def test_a_replay_finds_the_same_rows_late(journal):
     assert first.minutes == Fed(journal, TIMED, []).minutes == {0: 1, 2: 1}
 
 
-def test_a_committed_window_stays_closed_though_the_system_clock_is_set_back(journal):
-    journal.commit(0, b"", None, 60 * SECOND)
+def test_a_closed_window_stays_closed_though_the_system_clock_is_set_back(journal):
+    Fed(journal, TIMED, [60])
     fed = Fed(journal, TIMED, [(10, [5])])
     assert (fed.minutes, fed.tally["late"]) == ({}, 1)
 
@@ -130,7 +131,7 @@ def test_a_committed_window_stays_closed_though_the_system_clock_is_set_back(jou
 )
 def test_a_restart_replays_what_open_windows_and_the_caps_need(journal, flags, replayed):
     Fed(journal, flags, [(10, [10]), (70, [70])])
-    journal.commit(0, b"", None, 60 * SECOND)
+    journal.commit(0, b"", None)
     assert Fed(journal, flags, []).minutes == replayed
 
 
@@ -147,5 +148,25 @@ def test_all_windows_opens_each_uncommitted_window_before_the_clock_passes_it(jo
     assert [event[0] for event in before_the_tick if isinstance(event, range)] == [1, 3, 4]
 
 
-def test_it_does_not_stop_as_idle_while_input_waits(journal):
-    assert Fed(journal, WINDOWED, [(1, [0]), 2, (3, [0]), (4, [0])]).minutes == {0: 3}
+@pytest.mark.parametrize("flags", [TIMED, WINDOWED, {**UNITS, "max_windows_contributed": "2"}])
+@pytest.mark.parametrize("seed", range(8))
+def test_one_persons_input_changes_neither_the_stored_clock_nor_the_others_fates(tmp_path, flags, seed):
+    """Her deliveries exist on one side only, as messages do. Old input comes to light after each restart."""
+    rng = np.random.default_rng(seed)
+    lateness, stops = int(rng.integers(90)), np.cumsum(rng.integers(1, 80, 5)).tolist()
+    old = [(int(rng.integers(stop)), [*rng.integers(0, stop + 60, 9).tolist()]) for stop in stops]
+
+    zero = job_of(flags).rows(Script([])._batches((0, [0]))[0][0], None, Tally())[0]["point"][0].as_py()
+
+    def history(name, hers):
+        for stop, (arrival, times) in zip(stops, old, strict=True):
+            with contextlib.closing(Journal(str(tmp_path / name), {})) as journal:
+                # The last row is a day ahead of a time that is no window's edge.
+                script = [(arrival, [*times, 86_400 + stop - 30]), stop, *[(stop, [stop], "her")] * hers]
+                fed = Fed(journal, flags, script, lateness)
+                rows = [row for part in fed.rows for row in part.to_pylist() if row["point"] == zero]
+                yield journal.clock, rows, fed.tally["late"], fed.tally["early"]
+
+    without = list(history("without", False))
+    assert without == list(history("with", True))
+    assert without[-1][0] > (stops[-1] - 60) * SECOND

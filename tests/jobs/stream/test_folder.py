@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import sys
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -94,7 +95,7 @@ def test_a_file_waits_until_it_has_settled_and_the_clock_waits_for_it(tmp_path):
     watcher = Watcher(tmp_path, settle=3600)
     arrival = put(watcher.path, "a.csv", "ms\n1\n").stat().st_ctime_ns // 1000
     delivery, reached = watcher.folder.poll()
-    assert delivery is None and reached < arrival and not watcher.folder.caught_up
+    assert delivery is None and reached < arrival == watcher.folder.active_at
 
 
 @pytest.mark.parametrize(
@@ -269,6 +270,45 @@ def test_a_missing_column_is_an_error_in_the_first_file_and_a_warning_later(watc
     put(watcher.path, "c.csv", "seconds\n3\n")
     assert watcher.new_values() == [2]
     assert "c.csv" in caplog.text
+
+
+@pytest.mark.parametrize("first", ["", '{"ms": 1}\n', '{"other": 1}\n', "{\n"])
+def test_one_row_decides_neither_whether_a_stream_goes_on_nor_when_it_was_last_active(watcher, first):
+    arrival = put(watcher.path, "a.jsonl", first).stat().st_ctime_ns // 1000
+    watcher.new_values()
+    assert watcher.folder.active_at == arrival
+    put(watcher.path, "b.csv", "seconds\n3\n")
+    put(watcher.path, "c.csv", "ms\n2\n")
+    assert watcher.new_values() == [2]
+
+
+def test_an_empty_file_is_read_once_it_has_rows(watcher):
+    path = put(watcher.path, "a.csv", "")
+    assert watcher.new_values() == []
+    append(path, "ms\n1\n")
+    assert watcher.new_values() == [1]
+
+
+def test_a_file_that_comes_after_the_time_to_stop_does_not_put_it_off(watcher):
+    until = put(watcher.path, "a.csv", "ms\n1\n").stat().st_ctime_ns // 1000 - 1
+    assert watcher.folder.poll(until) == (None, until)
+    assert watcher.folder.active_at < until
+
+
+def test_windows_is_refused(watcher, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(UsageError, match="on Windows"):
+        patch.setattr(sys, "platform", "win32")
+        watcher.folder.open({})
+
+
+def test_a_file_system_without_inode_numbers_is_refused(watcher, monkeypatch):
+    status = os.stat_result([0] * 10)
+    entry = SimpleNamespace(
+        name="a.csv", path="a.csv", is_dir=lambda **_: False, is_file=lambda: True, stat=lambda: status
+    )
+    with monkeypatch.context() as patch, pytest.raises(UsageError, match="no inode number"):
+        patch.setattr(os, "scandir", lambda _: [entry])
+        watcher.folder.poll()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")

@@ -6,6 +6,7 @@ import pytest
 
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.jobs.stream.journal import BEFORE_ALL_TIME, Journal
+from tests.jobs.stream.files import files_limited_to
 
 PARAMETERS = {"--epsilon": 1.0, "--key": ("a", "b")}
 
@@ -20,7 +21,8 @@ def test_everything_outlasts_a_restart(tmp_path):
     with opened(tmp_path) as first:
         assert first.clock == BEFORE_ALL_TIME
         steps = [first.begin_step({"file": name}, {"last": name}, 5) for name in "ba"]
-        first.commit(3, b"", b"table", 70)
+        first.commit(3, b"", b"table")
+        first.store_clock(70)
     with opened(tmp_path) as second:
         assert (second.salt, second.opened_at) == (first.salt, first.opened_at)
         assert (second.steps(), second.marks, second.clock) == (steps, {"last": "a"}, 70)
@@ -46,21 +48,20 @@ def test_the_first_commit_stands_even_once_it_is_shown(tmp_path):
 
 def test_the_clock_never_goes_back(tmp_path):
     with opened(tmp_path) as journal:
-        journal.commit(2, b"", None, 200)
-        journal.commit(1, b"", None, 100)
-        journal.finish_step(journal.begin_step("x", {}, 50), [], 50)
+        journal.store_clock(200)
+        journal.store_clock(100)
         assert journal.clock == 200
 
 
 def test_a_step_is_kept_until_it_is_finished_and_all_its_windows_are_committed(tmp_path):
     with opened(tmp_path) as journal:
         both, first, unfinished = (journal.begin_step(name, {}, 0) for name in "abc")
-        journal.finish_step(both, [1, 2], 0)
-        journal.finish_step(first, [1], 0)
+        journal.finish_step(both, [1, 2])
+        journal.finish_step(first, [1])
         journal.commit(1, b"", None)
         journal.forget_unneeded_steps()
         assert journal.steps() == [both, unfinished]
-        journal.finish_step(both, [1, 2], 0)  # as a replay does
+        journal.finish_step(both, [1, 2])  # as a replay does
         journal.commit(2, b"", None)
         journal.forget_unneeded_steps()
         assert journal.steps() == [unfinished]
@@ -90,9 +91,16 @@ def test_changed_parameters_are_refused_once_it_has_been_used(tmp_path, use, cha
 
 def test_a_mistyped_first_start_leaves_no_mark(tmp_path):
     with opened(tmp_path, {"--value": "sm"}) as mistyped:
-        pass
+        mistyped.store_clock(70)
     with opened(tmp_path, {"--value": "ms"}) as journal:
-        assert journal.salt != mistyped.salt
+        assert journal.salt != mistyped.salt and journal.clock == BEFORE_ALL_TIME
+
+
+def test_a_write_that_fails_names_the_folder_and_stores_nothing(tmp_path):
+    with opened(tmp_path / "state") as journal:
+        with pytest.raises(OSError, match="state cannot be written: disk"), files_limited_to(100):
+            journal.commit(0, b"", b"table")
+        assert not journal.is_committed(0)
 
 
 def test_only_one_stream_holds_a_journal(tmp_path):

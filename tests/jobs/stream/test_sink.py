@@ -12,7 +12,7 @@ from dpq_beam.jobs.stream.journal import Journal
 from dpq_beam.jobs.stream.sink import OutputFolder, Sink
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.summaries.accumulator import Accumulator
-from tests.jobs.stream.files import FIRST_MINUTE
+from tests.jobs.stream.files import FIRST_MINUTE, files_limited_to
 from tests.jobs.stream.jobs import EACH_ROW, WINDOWED, job_of
 
 BY_WINDOW = job_of({**WINDOWED, "key": ["key"]}).intake.plan
@@ -41,14 +41,14 @@ def sink_into(shown, plan, journal):
 def test_a_window_is_shown_once_and_sorted_by_key(journal):
     sink = sink_into(shown := [], BY_WINDOW, journal)
     for count in (10, 20):
-        sink.commit_window(0, [outcome(BY_WINDOW, key, count) for key in "cab"], 0)
+        sink.commit_window(0, [outcome(BY_WINDOW, key, count) for key in "cab"])
     assert shown == [(0, "a", 10), (0, "b", 10), (0, "c", 10)]
 
 
 def test_a_window_with_no_key_selected_gets_no_second_chance(journal):
     sink = sink_into(shown := [], BY_WINDOW, journal)
-    sink.commit_window(0, [(0, b"", None)], 0)
-    sink.commit_window(0, [outcome(BY_WINDOW, "a", 10)], 0)
+    sink.commit_window(0, [(0, b"", None)])
+    sink.commit_window(0, [outcome(BY_WINDOW, "a", 10)])
     assert shown == [] and journal.is_committed(0)
 
 
@@ -64,10 +64,8 @@ def test_a_release_that_could_not_be_written_is_shown_later_and_not_drawn_again(
         raise OSError("No space left on device")
 
     with pytest.raises(OSError, match="No space"):
-        Sink(BY_WINDOW, journal, full, keep_unsupported=False).commit_window(
-            0, [outcome(BY_WINDOW, "a", 10)], 0
-        )
-    sink_into(shown := [], BY_WINDOW, journal).commit_window(0, [outcome(BY_WINDOW, "a", 20)], 0)
+        Sink(BY_WINDOW, journal, full, keep_unsupported=False).commit_window(0, [outcome(BY_WINDOW, "a", 10)])
+    sink_into(shown := [], BY_WINDOW, journal).commit_window(0, [outcome(BY_WINDOW, "a", 20)])
     assert shown == [(0, "a", 10)]
 
 
@@ -100,6 +98,29 @@ def test_a_new_state_is_refused_a_folder_of_releases(tmp_path, journal, plan, ki
     output(tmp_path / "out", journal, plan)(0, b"", pa.table({"value": [1]}))
     with pytest.raises(UsageError, match="another stream's releases"):
         output(tmp_path / "out", journal, plan, kind)
+
+
+@pytest.mark.parametrize("name", ["out[1]", "out*", "out?"])
+def test_a_folders_name_is_no_pattern(tmp_path, journal, name):
+    output(tmp_path / "out1", journal)(0, b"", pa.table({"value": [1]}))
+    output(tmp_path / name, journal)(0, b"", pa.table({"value": [1]}))
+    with pytest.raises(UsageError, match="another stream's releases"):
+        output(tmp_path / name, journal)
+
+
+def test_no_release_is_written_beside_another_jobs_record(tmp_path, journal):
+    write = output(tmp_path / "out", journal, epsilon=9)
+    output(tmp_path / "out", journal, epsilon=1)
+    with pytest.raises(UsageError, match="now describes another job"):
+        write(0, b"", pa.table({"value": [1]}))
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["_privacy.json"]
+
+
+def test_a_write_that_fails_names_the_file_and_the_cause(tmp_path, journal):
+    write = output(tmp_path / "out", journal)
+    with pytest.raises(OSError, match=r"out/window-.*csv: File too large"), files_limited_to(100):
+        write(0, b"", pa.table({"value": range(100)}))
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["_privacy.json"]
 
 
 def test_another_jobs_record_of_its_guarantee_is_not_replaced(tmp_path, journal):
