@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+from collections import Counter
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -9,6 +10,7 @@ import click
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
+from dpq_beam.cli.messages import tell
 from dpq_beam.io.errors import UsageError, did_you_mean, quoted
 from dpq_beam.runners.beam_internals import declare_beam_flags
 
@@ -29,13 +31,18 @@ def part_words(words: Sequence[str]) -> tuple[list[str], list[str]]:
     theirs = declare_beam_flags(parser)
     # A path can also be a flag's value, so words are told apart by identity, not by text.
     marked = [_Word(word) for word in words]
-    rest = parser.parse_known_args(marked)[1]
+    values, rest = parser.parse_known_args(marked)
     for word in rest:
         if word.startswith("-"):
             ours = [name for flag in click.get_current_context().command.params for name in flag.opts]
             name = word.partition("=")[0]
             hint = did_you_mean(name, [*ours, *theirs])
             raise UsageError(f"Neither dpq nor Beam has the flag {quoted(name)}.{hint}")
+    given = [theirs[name] for word in words if (name := word.partition("=")[0]) in theirs]
+    for flag, times in Counter(given).items():
+        # A switch takes no value, and a flag that collects its values in a list loses none.
+        if times > 1 and flag.nargs != 0 and not isinstance(getattr(values, flag.dest), list):
+            tell(f"Warning: {flag.option_strings[0]} was given {times} times. Only the last one counts.")
     paths = set(map(id, rest))
     return list(map(str, rest)), [str(word) for word in marked if id(word) not in paths]
 

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +10,29 @@ import click
 
 from dpq_beam import __version__
 from dpq_beam.cli.flags import BATCH, FILES, OUTPUT, PRIVACY, STREAM, WINDOWS, with_flags
-from dpq_beam.cli.messages import own_messages_only
+from dpq_beam.cli.messages import own_messages_only, tell
 from dpq_beam.io.errors import DataError, UsageError, printable
 
 FAILED, WRONG_USAGE, BAD_DATA, INTERRUPTED = 1, 2, 3, 130
 
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 120}
-# What is not ours is a file, or one of Beam's flags; `beam_flags` refuses the rest.
+# A word that is not one of our flags is a path or one of Beam's flags. `beam_flags` refuses any other.
 _WITH_BEAM_FLAGS = {"ignore_unknown_options": True}
 _COMPARED_WITH_DATA = {"value", "key", "privacy_unit", "timestamp", "public_partitions", "missing"}
+
+
+class _Command(click.Command):
+    """Warns of a flag that is given twice. Click keeps the last, which may be a larger budget."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for flag, times in Counter(given).items():
+            if times == 1 or not isinstance(flag, click.Option) or flag.multiple:
+                continue
+            if flag.secondary_opts or not flag.is_flag:  # repeating a switch with no opposite changes nothing
+                name = "/".join([flag.opts[-1], *flag.secondary_opts])
+                tell(f"Warning: {name} was given {times} times. Only the last one counts.")
+        return super().parse_args(ctx, args)
 
 
 @click.group(context_settings=_HELP)
@@ -36,7 +51,7 @@ def dpq() -> None:
     """
 
 
-@dpq.command(context_settings=_WITH_BEAM_FLAGS)
+@dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
 @click.argument("words", metavar="FILE...", nargs=-1, type=click.UNPROCESSED)
 @with_flags(PRIVACY, WINDOWS, OUTPUT, BATCH, FILES)
 def quantiles(words: Sequence[str], **flags: Any) -> None:
@@ -60,7 +75,7 @@ def quantiles(words: Sequence[str], **flags: Any) -> None:
     release_files(words, _given(flags))
 
 
-@dpq.command(context_settings=_WITH_BEAM_FLAGS)
+@dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
 @click.argument("words", metavar="[FOLDER]", nargs=-1, type=click.UNPROCESSED)
 @with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, FILES)
 def stream(words: Sequence[str], **flags: Any) -> None:
@@ -82,7 +97,7 @@ def stream(words: Sequence[str], **flags: Any) -> None:
     release_stream(words, _given(flags), logged)
 
 
-@dpq.command(context_settings=_WITH_BEAM_FLAGS)
+@dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
 @click.argument("words", metavar="", nargs=-1, type=click.UNPROCESSED)
 @with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, BATCH, FILES)
 def plan(words: Sequence[str], **flags: Any) -> None:

@@ -26,12 +26,12 @@ def silence_worker_tracebacks() -> None:
     vars(sdk_worker)["print"] = lambda *_, **__: None
 
 
-def declare_beam_flags(parser: argparse.ArgumentParser) -> list[str]:
+def declare_beam_flags(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
     """Adds the flags of every imported options class to `parser`, and gives all the parser's flags."""
     parser.add_value_provider_argument = parser.add_argument  # type: ignore[attr-defined]
     for options in PipelineOptions.__subclasses__():
         options._add_argparse_args(parser)
-    return list(parser._option_string_actions)
+    return dict(parser._option_string_actions)
 
 
 def prism_command(options: PipelineOptions) -> tuple[list[str], str]:

@@ -4,10 +4,12 @@ import sys
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import click
 import pytest
 
 import dpq_beam
 from dpq_beam.cli import spelling
+from dpq_beam.cli.main import dpq
 from dpq_beam.io.errors import UsageError
 
 JOB = "quantiles in.csv --value age --each-row --epsilon 1"
@@ -27,7 +29,7 @@ def people(tmp_path):
         ("quantiles --value age --each-row --epsilon 1", "at least one file"),
         ("quantiles im.csv --value age --each-row --epsilon 1", "Did you mean 'in.csv'?"),
         ("quantiles in.csv --value aeg --each-row --epsilon 1", "Did you mean 'age'?"),
-        ("quantile in.csv", "quantiles"),
+        ("quantile in.csv", "No such command"),
         (f"{JOB} --privacy-unit who", "in one way"),
         (f"{JOB} --epsilon nan", "epsilon must be finite"),
         (f"{JOB} --epsilon 0", "epsilon must be above 0"),
@@ -66,6 +68,31 @@ def test_a_flag_that_neither_we_nor_beam_know_is_an_error(dpq_command, command, 
     done = dpq_command(f"{command} --value age --each-row --epsilon 1 {typo}")
     assert (done.code, done.out) == (2, "")
     assert f"Did you mean '{meant}'?" in done.err
+
+
+def test_of_a_repeated_flag_the_last_wins_with_a_warning(dpq_command):
+    done = dpq_command(f"{JOB} --epsilon=50 --job_name a --job_name=b")
+    assert done.code == 0
+    assert "epsilon=50" in done.err
+    for name in ("--epsilon", "--job_name"):
+        assert done.err.count(f"Warning: {name} was given 2 times") == 1
+
+
+@pytest.mark.parametrize("command", dpq.commands)
+def test_every_flag_that_keeps_one_value_warns_when_it_is_repeated(dpq_command, command):
+    for flag in dpq.commands[command].params:
+        if isinstance(flag, click.Option):
+            values = [] if flag.is_flag else ["1"] * flag.nargs
+            first, last = flag.opts[0], (flag.secondary_opts or flag.opts)[-1]
+            warned = dpq_command(command, first, *values, last, *values, "--help").err
+            loses_one = not flag.multiple and (values or flag.secondary_opts)
+            assert (last in warned) if loses_one else not warned
+
+
+def test_flags_that_collect_values_and_values_that_look_like_flags_do_not_warn(dpq_command):
+    done = dpq_command(f"{JOB} -q 0.5 -q 0.9 --missing --epsilon --experiments a --experiments b")
+    assert len(done.rows) == 2
+    assert "was given" not in done.err
 
 
 def test_beams_own_flags_pass(dpq_command):
