@@ -9,6 +9,7 @@ Usage: ./run_local.sh [COMMAND] [ARGUMENTS]
 
   (none)      private departure delays of New York's airports     needs Python 3.11+
   test        the tests that need Python alone
+  test-lowest the same, at the oldest versions that we admit      needs Python 3.11 or 3.12
   stream      the same flights, replayed as a live stream
   cluster     the tests on a Dask cluster and a Kafka broker      also needs Go, Java 17+ and Maven
   test-all    every test                                          also needs Go, Java 17+ and Maven
@@ -97,6 +98,13 @@ case $command in
     exec "$venv/bin/python" -m pipelines.replay_flights "$@" ;;
   test)
     install test
+    exec "$venv/bin/python" -m pytest -q -n auto --maxprocesses 4 "$@" ;;
+  test-lowest)
+    venv=$venv-lowest
+    floors=$(grep -oE '"[A-Za-z0-9_.-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/')
+    beam_version=$(sed -n 's/^apache-beam==//p' <<< "$floors")
+    # shellcheck disable=SC2086  # one word for each pin
+    install test,dask,kafka,benchmarks $floors
     exec "$venv/bin/python" -m pytest -q -n auto --maxprocesses 4 "$@" ;;
   cluster)
     install_cluster test
