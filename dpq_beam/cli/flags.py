@@ -109,7 +109,7 @@ FILES = [
     _flag("--decimal-mark", metavar=".|,", help="Settles numbers such as 1.234 and 1,234."),
     _flag("--header-row", metavar="N", type=int, help="The line that holds the column names."),
     _flag("--date-order", metavar="dmy|mdy", help="Settles dates such as 01/02/2024."),
-    _flag("--epoch-unit", metavar="s|ms|us|ns", help="For times written as numbers."),
+    _flag("--epoch-unit", metavar="s|ms|us|ns", help="For times and durations written as numbers."),
     _flag("--missing", metavar="TEXT", multiple=True, help="A further spelling of a missing value."),
     _flag(
         "--quoted-newlines/--no-quoted-newlines", default=None, help="Whether a quoted cell may span lines."
@@ -117,7 +117,12 @@ FILES = [
     _flag(
         "--total-rows",
         metavar="skip|keep",
-        help="What to do with rows that start with a label such as Total.",
+        help="What to do with rows that have a label such as Total.",
+    ),
+    _flag(
+        "--trailing-separators/--no-trailing-separators",
+        default=None,
+        help="Whether rows end with separators that the header lacks.",
     ),
 ]
 

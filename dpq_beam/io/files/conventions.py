@@ -1,71 +1,80 @@
-"""Settles a file's decimal mark and date order from its first rows."""
+"""Settles a file's decimal mark and date order from its first rows, and says what else rows can settle."""
 
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import pyarrow as pa
 
 from dpq_beam.io.errors import DataError, quoted
-from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.columns import Role, WantedColumns
 from dpq_beam.io.files.conversion import is_spelled, matches
 from dpq_beam.io.files.format import DATE_ORDERS, FileFormat
 from dpq_beam.io.files.number_rule import ambiguous_number, read_number
 from dpq_beam.io.files.text_rule import decode_cell, tidy
 from dpq_beam.io.files.time_rule import ambiguous_date, read_time
 
-_ENOUGH_VOTES = 100
+_ENOUGH_SPELLINGS = 100
 # Fewer cells than this may be slips, which must not decide how many others are read.
 _CONVINCING = 3
 
 
-@dataclasses.dataclass
-class _Poll:
-    """How many cells only one of two readings fits, and the cells that both fit with different results."""
+def left_to_rows(format: FileFormat, kind: str | None, roles: Collection[Role]) -> tuple[str, ...]:
+    """The fields of `format` that are not pinned, and that a file's rows could therefore settle.
 
-    votes: Counter[str] = dataclasses.field(default_factory=Counter)
-    examples: dict[str, str] = dataclasses.field(default_factory=dict)
-    ambiguous: list[str] = dataclasses.field(default_factory=list)
+    `kind` is None if it is not known yet. `roles` are those of the wanted columns that may be stored as text.
+    """
+    names = [] if kind == "parquet" else ["kind", "encoding"]
+    if kind not in ("parquet", "jsonl"):
+        names += ["separator"] * (format.kind != "tsv") + ["header_row", "trailing_separators"]
+    names += ["decimal_mark"] * ("numbers" in roles or "integers" in roles) + ["date_order"] * (
+        "times" in roles
+    )
+    # Wherever a cell may span lines, one row's open quote can take in the next row.
+    spans = kind not in ("parquet", "jsonl") and format.quoted_newlines is not False
+    return (*(name for name in names if getattr(format, name) is None), *["quoted_newlines"] * spans)
+
+
+class _Poll:
+    """The cells that only one of two readings fits, and those that both fit with different results."""
+
+    def __init__(
+        self, cells: Counter[str], choices: Sequence[str], read: Callable[[str, str], object]
+    ) -> None:
+        self.votes = {choice: Counter[str]() for choice in choices}
+        self.ambiguous = Counter[str]()
+        for text, rows in cells.items():
+            readings = {choice: value for choice in choices if (value := read(text, choice)) is not None}
+            if len(readings) == 1:
+                self.votes[next(iter(readings))][text] = rows
+            elif len(set(readings.values())) == 2:
+                self.ambiguous[text] = rows
+            if sum(map(len, self.votes.values())) >= _ENOUGH_SPELLINGS:
+                break
 
     def winner(self, flag: str) -> str | None:
-        """A few odd cells are outvoted, and will be unreadable. More than that is a mixed file."""
-        ranked = self.votes.most_common()
-        if len(ranked) == 2 and ranked[1][1] >= min(ranked[0][1], max(2, ranked[0][1] // 10)):
-            both = " and ".join(
-                f"{quoted(text)} needs {flag} {choice}" for choice, text in self.examples.items()
-            )
+        """A few odd rows are outvoted, and will be unreadable. More than that is a mixed file."""
+        second, first = sorted(self.votes, key=lambda choice: self.votes[choice].total())
+        most, fewer = self.votes[first].total(), self.votes[second].total()
+        if fewer and fewer >= min(most, max(2, most // 10)):
+            both = " and ".join(f"{quoted(min(cells))} needs {flag} {c}" for c, cells in self.votes.items())
             raise DataError(f"it mixes two conventions: {both}. Pass one, and the others' cells are skipped.")
-        if not ranked:
-            return None
-        choice, votes = ranked[0]
-        return choice if votes >= _CONVINCING or 0 < len(self.ambiguous) <= 10 * votes else None
+        convincing = len(self.votes[first]) >= _CONVINCING or 0 < self.ambiguous.total() <= 10 * most
+        return first if convincing else None
 
 
-def _poll(cells: Iterable[str], choices: Sequence[str], read: Callable[[str, str], object]) -> _Poll:
-    poll = _Poll()
-    for text in cells:
-        readings = {choice: value for choice in choices if (value := read(text, choice)) is not None}
-        if len(readings) == 1:
-            (choice,) = readings
-            poll.votes[choice] += 1
-            poll.examples.setdefault(choice, text)
-            if poll.votes.total() >= _ENOUGH_VOTES:
-                break
-        elif len(set(readings.values())) == 2:
-            poll.ambiguous.append(text)
-    return poll
-
-
-def _spelled(columns: Iterable[pa.Array], pattern: str) -> Iterator[str]:
-    """The distinct cells that match, as text."""
+def _spelled(columns: Sequence[pa.Array], pattern: str) -> Counter[str]:
+    """The cells that match, as text, with the number of rows that hold each."""
+    found = Counter[str]()
     for cells in columns:
-        if pa.types.is_dictionary(cells.type):
-            cells = cells.dictionary
+        cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
         if is_spelled(cells.type):
             cells = cells.cast(pa.binary())
-            for raw in cells.filter(matches(cells, pattern)).unique().to_pylist():
-                yield tidy(decode_cell(raw, strict=False) or "")
+            spellings, rows = cells.filter(matches(cells, pattern)).value_counts().flatten()
+            for raw, count in zip(spellings.to_pylist(), rows.to_pylist(), strict=True):
+                found[tidy(decode_cell(raw, strict=False) or "")] += count
+    return found
 
 
 def settle_conventions(
@@ -95,32 +104,41 @@ def settle_conventions(
 def _decimal_mark(
     numbers: Sequence[pa.Array], others: Callable[[], Sequence[pa.Array]], separator: str | None
 ) -> str | None:
-    # Where commas separate, as in JSON too, a point is the decimal mark unless the cells show otherwise.
+    poll = _Poll(_spelled(numbers, "[.,]"), ".,", read_number)
+    mark, commas = poll.winner("--decimal-mark"), poll.votes[","].total()
+    # Where commas separate, as in JSON too, 1.250 is taken to have a decimal point.
     point_is_usual = separator in (",", None)
-    poll = _poll(_spelled(numbers, "[.,]"), ".,", read_number)
-    if mark := poll.winner("--decimal-mark"):
-        return mark
     if not poll.ambiguous:
-        return "." if point_is_usual and not poll.votes[","] else None
-    if point_is_usual:
-        # Among whole numbers of up to three digits, "1,234" is their larger neighbour.
-        has_comma = any("," in text for text in poll.ambiguous)
-        if not has_comma or (
-            any(_spelled(numbers, r"^\D*\d{1,3}\D*$")) and not any(_spelled(numbers, r"\d{4}"))
-        ):
-            return "."
-    elsewhere = _poll(_spelled(others(), r"^ *-?[\d.,]*[.,]\d+ *$"), ".,", read_number).votes
-    if len(elsewhere) == 1 and elsewhere.total() >= _CONVINCING:
-        return next(iter(elsewhere))
-    raise ambiguous_number(poll.ambiguous[0])
+        return mark or ("." if point_is_usual and not commas else None)
+    doubt = ambiguous_number(next(iter(poll.ambiguous)))
+    usual = sum(rows for text, rows in poll.ambiguous.items() if "." in text and point_is_usual)
+    if usual > 1 and commas + poll.ambiguous.total() - usual <= 1:
+        return "."  # One row with a comma does not overturn the rest.
+    if mark == "," and commas <= usual and commas < max(_CONVINCING, usual // 10):
+        raise doubt
+    if mark and poll.votes[mark].total() > 1:
+        return mark
+    # At most one row has spoken, so it decides only if nothing else says otherwise.
+    elsewhere = _Poll(_spelled(others(), r"^ *-?[\d.,]*[.,]\d+ *$"), ".,", read_number).votes
+    shown = [choice for choice, cells in elsewhere.items() if cells]
+    # Among whole numbers of up to three digits, "1,234" is their larger neighbour.
+    grouped = _spelled(numbers, r"^\D*\d{1,3}\D*$") and not _spelled(numbers, r"\d{4}")
+    otherwise = None
+    if point_is_usual and (usual == poll.ambiguous.total() or grouped):
+        otherwise = "."
+    elif len(shown) == 1 and len(elsewhere[shown[0]]) >= _CONVINCING:
+        otherwise = shown[0]
+    if len({mark, otherwise} - {None}) != 1:
+        raise doubt
+    return mark or otherwise
 
 
 def _date_order(times: Sequence[pa.Array]) -> str | None:
-    cells = list(_spelled(times, r"(^|[^-/.:\d])\d\d?[-/.]\d\d?[-/.]\d\d"))
-    poll = _poll(cells, DATE_ORDERS, lambda text, order: read_time(text, order, None))
+    cells = _spelled(times, r"(^|[^-/.:\d])\d\d?[-/.]\d\d?[-/.]\d\d")
+    poll = _Poll(cells, DATE_ORDERS, lambda text, order: read_time(text, order, None))
     order = poll.winner("--date-order")
     if order is None and poll.ambiguous:
-        raise ambiguous_date(poll.ambiguous[0])
+        raise ambiguous_date(next(iter(poll.ambiguous)))
     return order
 
 

@@ -20,7 +20,7 @@ from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.limits import MAX_VALUE_CHARACTERS
 from dpq_beam.io.files.number_rule import INT64_MAX, nearest_int64, read_number
 from dpq_beam.io.files.text_rule import MISSING_TEXT, decode_cell, is_missing_value, tidy
-from dpq_beam.io.files.time_rule import EPOCH_FLOORS, NANOSECONDS, TIME_RANGE, read_time
+from dpq_beam.io.files.time_rule import EPOCH_FLOORS, NANOSECONDS, TIME_RANGE, read_time, utc_offsets
 from dpq_beam.privacy.tally import Tally
 
 TYPES = {
@@ -76,8 +76,6 @@ class CellReader:
                 if not distinct.unreadable:
                     return Converted(distinct.values.take(cells.indices))
             cells = cells.dictionary_decode()
-        if isinstance(cells.type, pa.BaseExtensionType):
-            cells = cells.storage
         stored = cells.type
         if cells.null_count == len(cells):
             return Converted(pa.nulls(len(cells), self.type))
@@ -85,8 +83,14 @@ class CellReader:
             return self._from_spelling(cells.cast(pa.binary()))
         if self.role == "durations" and not pa.types.is_temporal(stored):
             return self._from_counts(cells)
-        if stored == pa.uint64() and pc.max(cells).as_py() > INT64_MAX:
-            return self._from_spelling(cells.cast(pa.string()).cast(pa.binary()))
+        if stored == pa.uint64():  # Only the cells that int64 cannot hold are read from their digits.
+            large = cells.fill_null(0).to_numpy() > INT64_MAX
+            digits = self._from_spelling(cells.filter(large).cast(pa.string()).cast(pa.binary()))
+            rest = self._from_integers(cells.filter(~large).cast(pa.int64()))
+            return interleave([(np.flatnonzero(~large), rest), (np.flatnonzero(large), digits)])
+        if stored == pa.float32() and self.role == "text":  # So that 0.1 is not 0.10000000149011612.
+            short = cells.cast(pa.string()).cast(pa.float64())
+            cells = pc.if_else(pc.equal(pc.trunc(cells), cells), cells.cast(pa.float64()), short)
         if pa.types.is_integer(stored):
             return self._from_integers(cells.cast(pa.int64()))
         if pa.types.is_floating(stored):
@@ -101,8 +105,10 @@ class CellReader:
             counts = pc.min_element_wise(counts, INT64_MAX // scale, skip_nulls=False)
             counts = pc.max_element_wise(counts, -(INT64_MAX // scale), skip_nulls=False)
             return Converted(pc.multiply(counts, scale).cast(self.type, safe=False))
-        if self.role == "text" and (pa.types.is_boolean(stored) or pa.types.is_time(stored)):
+        if self.role == "text" and pa.types.is_boolean(stored):
             return Converted(cells.cast(pa.string()))
+        if self.role == "text" and pa.types.is_time(stored):
+            return Converted(_trimmed_times(cells.cast(pa.time64("ns"))))
         if self.role == "text" and pa.types.is_fixed_size_binary(stored):
             return Converted(_map_distinct(cells, bytes.hex))
         return Converted(pa.nulls(len(cells), self.type), len(cells) - cells.null_count)
@@ -328,20 +334,18 @@ class CellReader:
         if self.role == "times":
             values = instants
         elif self.role == "text":
-            spelled = nanoseconds.cast("timestamp[ns]").cast(pa.string())
-            values = pc.ascii_rtrim(pc.ascii_rtrim(spelled, "0"), ".")
+            values = _trimmed_times(nanoseconds.cast("timestamp[ns]"))
         else:
             values = instants.cast(pa.int64()).cast(self.type, safe=False)
         return Converted(values, values.null_count - times.null_count)
 
     def _localised(self, clock: pa.Array) -> pa.Array:
-        zone, clock = self._format.timezone, clock.cast("timestamp[ns]")
-        if zone and zone[0] in "+-":
-            minutes = int(zone[0] + "1") * (int(zone[1:3]) * 60 + int(zone[4:]))
-            clock = pc.subtract(clock.cast(pa.int64()), minutes * 60 * 10**9)
-        elif zone not in (None, "UTC"):
-            clock = pc.assume_timezone(clock, zone, ambiguous="earliest", nonexistent="latest")
-        return clock.cast(TYPES["times"])
+        zone = self._format.timezone
+        if zone in (None, "UTC"):
+            return clock.cast(TYPES["times"])
+        counts = clock.cast(pa.int64())
+        offsets = utc_offsets(counts.fill_null(0).to_numpy() // 10**9, str(zone))
+        return pc.subtract(counts, offsets * 10**9).cast(TYPES["times"])
 
 
 def cell_readers(columns: WantedColumns, format: FileFormat, *, forgiving: bool = False) -> list[CellReader]:
@@ -392,6 +396,11 @@ def _clock_lengths(text: pa.Array) -> pa.Array:
     parts = pc.split_pattern(pc.binary_join_element_wise(text, "0", ":"), ":")
     hours, minutes, seconds = (pc.list_element(parts, i).cast(pa.int64()).to_numpy() for i in range(3))
     return pa.array(((hours * 60 + minutes) * 60 + seconds) * 10**9, TYPES["durations"])
+
+
+def _trimmed_times(nanoseconds: pa.Array) -> pa.Array:
+    """Times as text, without the zeros that would tell in which unit they were stored."""
+    return pc.ascii_rtrim(pc.ascii_rtrim(nanoseconds.cast(pa.string()), "0"), ".")
 
 
 def _null_where(values: pa.Array, mask: Any) -> pa.Array:

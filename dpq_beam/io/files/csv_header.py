@@ -3,6 +3,7 @@
 import codecs
 import itertools
 import re
+import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -128,12 +129,17 @@ def _layout(header: _Line, rows: list[_Line], columns: WantedColumns, format: Fi
     roles = zip(positions, columns.roles.values(), strict=True)
     # Some programs end each row with a separator, and not the header.
     padded = [len(row.cells) for row in rows if row.cells[len(names) :] and not any(row.cells[len(names) :])]
-    width = min(*padded, len(names) + MAX_SPARE_CELLS) if 2 * len(padded) > len(rows) else len(names)
+    trailing = (
+        2 * len(padded) > len(rows) if format.trailing_separators is None else format.trailing_separators
+    )
+    usual = statistics.mode(padded) if trailing and padded else len(names)
     shape = Shape(
-        separator=header.separator if width > 1 or format.separator else NO_SEPARATOR,
-        width=width,
+        separator=header.separator if usual > 1 or format.separator else NO_SEPARATOR,
+        width=len(names),
         named=max(len(names) - MAX_SPARE_CELLS, *(i + 1 for i, name in enumerate(names) if name)),
         values=tuple(position for position, role in roles if role != "text"),
+        trailing=trailing,
+        usual=min(usual, len(names) + MAX_SPARE_CELLS),
     )
     known = tuple((i, header.cells[i]) for i in sorted({0, *positions}))
     return CsvLayout(shape, positions, known, header.number, header.end)

@@ -2,9 +2,10 @@
 
 An ordinary parser lets one stray quote swallow every row up to the next quote. Here a line with an open quote
 takes in later lines only if the result is a strictly well-formed row of the header's width. Otherwise that
-one line is malformed, and the next starts afresh.
+one line is malformed, and the next starts afresh. Each row is judged by its own cells and the `Shape` alone.
 """
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -15,12 +16,19 @@ import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, quoted
 from dpq_beam.io.files.conversion import buffers, matches
-from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES
+from dpq_beam.io.files.duration_rule import read_duration
+from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_MULTILINE_BYTES, MAX_SPARE_CELLS, MAX_VALUE_CHARACTERS
 from dpq_beam.io.files.lines import split_lines
+from dpq_beam.io.files.number_rule import read_number
+from dpq_beam.io.files.text_rule import decode_cell, tidy
+from dpq_beam.io.files.time_rule import read_time
 from dpq_beam.privacy.tally import Tally
 
 # Stands in for the separator of a file with one column, where a comma belongs to the number.
 NO_SEPARATOR = "\x1f"
+_FOOTNOTE = re.compile(rb"[#*]|[^:]*: ")
+# What an unquoted comma inside a cell leaves behind: 1,234 or 12,5 or Smith, John.
+_CUT_AT_A_COMMA = re.compile(rb"(?:^|,)[^\w,]*\d+,\d|[^\d,], ")
 
 
 class Dialect:
@@ -81,15 +89,19 @@ class Shape:
     """What a row must look like.
 
     Attributes:
-        width: The header's cells, and any blank ones with which the file's rows end.
-        named: The header's cells, less any blank ones at the end, which rows need not have.
-        values: The positions of the wanted numbers and times.
+        width: The header's cells.
+        named: The header's cells, less any blank ones at the end.
+        values: The positions of the wanted columns that are not text.
+        trailing: Whether rows end with separators that the header lacks.
+        usual: The cells that most rows have, which Arrow is told to expect. It changes only the speed.
     """
 
     separator: str
     width: int
     named: int
     values: tuple[int, ...]
+    trailing: bool
+    usual: int
 
 
 class Framer:
@@ -98,6 +110,7 @@ class Framer:
     def __init__(self, shape: Shape, quoted_newlines: bool | None, tally: Tally) -> None:
         self.dialect = Dialect(shape.separator)
         self._shape, self._quoted_newlines, self._tally = shape, quoted_newlines, tally
+        self.joined_lines = False  # Whether any row so far has run over several lines.
 
     def blocks(self, blocks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
         """Blocks of whole rows, and whether each is mended. One that is not may still hold ragged rows."""
@@ -114,7 +127,7 @@ class Framer:
             yield self.mend(rest, final=True)[0], True
 
     def mend(self, block: bytes, *, final: bool) -> tuple[bytes, int]:
-        """The block's good rows, each of the header's width, and how many of its bytes are settled.
+        """The block's good rows, each of the usual width, and how many of its bytes are settled.
 
         Unless the block is `final`, it is settled only up to an open quote that later lines might close.
         """
@@ -124,7 +137,9 @@ class Framer:
         if b'"' in block:
             odd = ~matches(lines, self.dialect.plain_lines)
             bare = pc.replace_substring_regex(lines, self.dialect.quoted_cell, r"\1")
-        odd |= pc.count_substring(bare, self._shape.separator).to_numpy() != self._shape.width - 1
+        odd |= pc.count_substring(bare, self._shape.separator).to_numpy() != self._shape.usual - 1
+        if spare := self._shape.usual - self._shape.width:
+            odd |= ~matches(lines, rf"\x{ord(self._shape.separator):02x}{{{spare}}}[\r\n]+$")
         offsets = buffers(lines)[0]
         pieces, done = [], 0
         for start, stop in zip(offsets[:-1][odd].tolist(), offsets[1:][odd].tolist(), strict=True):
@@ -134,12 +149,12 @@ class Framer:
             line = block[start:stop].rstrip(b"\r\n")
             cells, done = self.dialect.split_line(line), start + len(line)
             if cells is None and self._quoted_newlines is not False:
-                row = self.dialect.split_multiline(block, start, self._shape.width)
+                row = self.dialect.split_multiline(block, start, self._shape.width + MAX_SPARE_CELLS)
                 if row is None and not final and len(block) - start < MAX_MULTILINE_BYTES:
                     return b"".join(pieces), start
-                if row is not None and self._fits(row[0]):
+                if row is not None and len(row[0]) >= self._shape.named and self._fits(row[0]):
                     self._check_swallowed(line, block[stop : row[1]])
-                    cells, done = row
+                    (cells, done), self.joined_lines = row, True
             if cells is not None and self._fits(cells):
                 pieces.append(self._written(cells))
             elif cells is None or any(cell.strip(b" \t\0\x1a") for cell in cells):
@@ -148,11 +163,24 @@ class Framer:
         return b"".join(pieces), len(block)
 
     def _fits(self, cells: Sequence[bytes]) -> bool:
-        # Not even a blank cell in excess: an unquoted 1,234 would push one off the end, and be read as 1.
-        return self._shape.named <= len(cells) <= self._shape.width
+        shape = self._shape
+        if len(cells) < shape.named:
+            # Some programs leave out a row's last cells if they are empty. A short note holds no value.
+            return not _FOOTNOTE.match(cells[0]) and (
+                self._has_value(cells) if shape.values else len(cells) > 1
+            )
+        if any(cell.strip() for cell in cells[shape.width :]):
+            return False
+        # An unquoted 1,234 also pushes a blank cell off the end of its row, and would be read as 1.
+        may_be_cut = len(cells) > shape.width and shape.separator == "," and not shape.trailing
+        return not (may_be_cut and _CUT_AT_A_COMMA.search(b",".join(cells)))
+
+    def _has_value(self, cells: Sequence[bytes]) -> bool:
+        return any(_reads_as_a_value(cells[i]) for i in self._shape.values if i < len(cells))
 
     def _written(self, cells: list[bytes]) -> bytes:
-        cells = cells + [b""] * (self._shape.width - len(cells))
+        cells = cells[: self._shape.width]
+        cells += [b""] * (self._shape.usual - len(cells))
         return self.dialect.separator.join([b'"' + cell.replace(b'"', b'""') + b'"' for cell in cells])
 
     def _check_swallowed(self, first: bytes, later: bytes) -> None:
@@ -161,12 +189,7 @@ class Framer:
             return
         for line in later.splitlines()[:-1]:
             cells = self.dialect.split_line(line)
-            if (
-                line
-                and cells
-                and self._fits(cells)
-                and all(_like_a_value(cells[i]) for i in self._shape.values)
-            ):
+            if line and cells and self._fits(cells) and (self._has_value(cells) or not self._shape.values):
                 raise DataError(
                     f"the quote that opens in the line {quoted(first)} takes in the line {quoted(line)}, "
                     "which reads as a row of its own. Pass --quoted-newlines if it is part of a cell, or "
@@ -174,7 +197,11 @@ class Framer:
                 )
 
 
-def _like_a_value(cell: bytes) -> bool:
-    """Errs towards yes. A line with no value in it adds nothing to a release, swallowed or not."""
-    digits = len(cell) - len(cell.translate(None, b"0123456789"))
-    return 4 * digits >= len(cell.strip()) > 0 or b"inf" in cell[:8].lower()
+def _reads_as_a_value(cell: bytes) -> bool:
+    """Whether any format would find a number, a time or a duration in the cell."""
+    text = tidy(decode_cell(cell, strict=False) or "")
+    if text.replace(".", "", 1).isdecimal() or len(text) > MAX_VALUE_CHARACTERS:
+        return len(text) <= MAX_VALUE_CHARACTERS
+    numbers = (read_number(text, mark) for mark in ".,")
+    times = (read_time(text, order, None) for order in ("dmy", "mdy"))
+    return any(value is not None for value in itertools.chain(numbers, times, [read_duration(text, None)]))

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import re
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
@@ -10,18 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dpq_beam.io.errors import DataError, UsageError, quoted
-from dpq_beam.io.files.columns import WantedColumns, fold, without
-from dpq_beam.io.files.conventions import check_encoding, settle_conventions
+from dpq_beam.io.files.columns import WantedColumns, fold, unknown_column
+from dpq_beam.io.files.conventions import check_encoding, left_to_rows, settle_conventions
 from dpq_beam.io.files.conversion import is_spelled
 from dpq_beam.io.files.csv_header import find_header
 from dpq_beam.io.files.csv_records import NO_SEPARATOR
 from dpq_beam.io.files.csv_rows import CsvReader
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.json_array import as_lines, is_spread
-from dpq_beam.io.files.json_lines import find_paths, parse_object, value_at
+from dpq_beam.io.files.json_lines import locate, parse_object, value_at
 from dpq_beam.io.files.limits import MIB
-from dpq_beam.io.files.lines import detect_encoding, is_transcoded, read_chunks, whole_lines
-from dpq_beam.io.files.parquet import find_fields, open_parquet, read_fields
+from dpq_beam.io.files.lines import detect_encoding, read_chunks, whole_lines
+from dpq_beam.io.files.parquet import FieldPath, find_fields, open_parquet, read_fields
 from dpq_beam.io.files.read import json_records
 from dpq_beam.io.files.sources import Source, compression_of
 from dpq_beam.io.files.split import FileSplit
@@ -59,21 +60,22 @@ class Detection(NamedTuple):
 
 def detect(source: Source, columns: WantedColumns, format: FileFormat) -> Detection:
     """Settles the format of one file. Columns that it lacks may come from folders such as `country=FR`."""
-    try:
-        return _detect(source, columns, format)
-    except UsageError:
-        partitions = {fold(name): value for name, value in source.partitions.items()}
-        constants = {name: partitions[fold(name)] for name in columns.roles if fold(name) in partitions}
-        if not 0 < len(constants) < len(columns.roles):
-            raise
-    found = _detect(source, without(columns, constants), format)
-    return found._replace(
-        whole=dataclasses.replace(found.whole, constants=tuple(constants.items()), output=columns)
-    )
-
-
-def _detect(source: Source, columns: WantedColumns, format: FileFormat) -> Detection:
     whole = FileSplit(source, columns, format, source.size)
+    try:
+        return _detect(whole)
+    except UsageError:
+        if not 0 < len(constants := _from_folders(whole)) < len(columns.roles):
+            raise
+    return _detect(dataclasses.replace(whole, constants=constants))
+
+
+def _from_folders(whole: FileSplit) -> tuple[tuple[str, str], ...]:
+    partitions = {fold(name): value for name, value in whole.source.partitions.items()}
+    return tuple((name, partitions[fold(name)]) for name in whole.columns.roles if fold(name) in partitions)
+
+
+def _detect(whole: FileSplit) -> Detection:
+    source, format = whole.source, whole.format
     with source.open() as (content, _):
         magic = content.read(4096)
     if compression_of(magic):
@@ -87,14 +89,20 @@ def _detect(source: Source, columns: WantedColumns, format: FileFormat) -> Detec
     with source.open() as (content, _):
         if format.kind == "parquet" or (format.kind is None and is_parquet):
             return _detect_parquet(whole, content)
-        format = dataclasses.replace(format, encoding=detect_encoding(magic, format.encoding))
-        chunks = read_chunks(content, format.encoding, size=SAMPLE_BYTES)
+        encoding = detect_encoding(magic, format.encoding)
+        chunks = read_chunks(content, encoding, size=SAMPLE_BYTES)
         first = next(chunks, b"")
         chunks = itertools.chain([first], chunks)
-        whole = dataclasses.replace(whole, format=format)
-        if len(first) < SAMPLE_BYTES // 4 and not first.removeprefix(b"\xef\xbb\xbf").strip():
-            return Detection(dataclasses.replace(whole, format=dataclasses.replace(format, kind=None)))
-        if format.kind == "jsonl" or (format.kind is None and _is_json(first, name)):
+        is_empty = len(first) < SAMPLE_BYTES // 4 and not first.removeprefix(b"\xef\xbb\xbf").strip()
+        kind = format.kind or ("jsonl" if is_empty or _is_json(first, name) else "csv")
+        whole = dataclasses.replace(
+            whole,
+            format=dataclasses.replace(format, kind=None if is_empty else kind, encoding=encoding),
+            taken=left_to_rows(format, kind, whole.columns.roles.values()),
+        )
+        if is_empty:
+            return Detection(whole)
+        if kind == "jsonl":
             return Detection(_detect_json(whole, chunks, spread=is_spread(first)))
         if format.kind is None and re.search(rb"[\x00\x02-\x08\x0e-\x19]", first[:4096].splitlines()[0]):
             raise DataError("it is not text, nor Parquet. If it is text, pass --format and --encoding.")
@@ -113,36 +121,36 @@ def _detect_csv(whole: FileSplit, blocks: Iterator[bytes]) -> FileSplit:
         head, lines = head + block, lines + max(block.count(b"\n"), block.count(b"\r"))
         if lines > 300 + (whole.format.header_row or 0) or len(head) > 4 * MIB:
             break
-    layout = find_header(head, whole.columns, whole.format)
+    layout = find_header(head, whole.stored, whole.format)
     shape = layout.shape
     # The sample may end inside a quoted cell. That costs it a row, and is not reported.
     tally = Tally()
     reader = CsvReader(layout, whole.format, tally)
     rows = [head[layout.data_start :]]
     sample = _joined(reader.read(rows), len(layout.positions))
-    totals = tally["total_rows"]
-    if totals > 1 and whole.format.total_rows is None:
-        raise DataError(
-            f"{totals} of its first rows start with a label such as 'Total', and could be totals or data. "
-            "Say which with --total-rows skip or --total-rows keep."
-        )
-    for role, cells in zip(whole.columns.roles.values(), sample, strict=True):
+    for role, cells in zip(whole.stored.roles.values(), sample, strict=True):
         if role == "text" and whole.format.encoding is None:
             check_encoding(cells)
     format = settle_conventions(
         dataclasses.replace(whole.format, kind="csv", separator=shape.separator),
-        whole.columns,
+        whole.stored,
         sample,
         lambda: [cells for block in reader.read(rows, range(min(200, shape.width))) for cells in block],
     )
     words = [
         "CSV",
         _SEPARATOR_NAMES.get(shape.separator, f"separator {quoted(shape.separator)}"),
-        _encoding_words(format, head),
         f"header on line {layout.line}" if layout.line > 1 else "",
-        "total rows skipped (--total-rows keep reads them)" if totals else "",
+        "total rows skipped (--total-rows keep reads them)" if tally["total_rows"] else "",
     ]
-    return _described(dataclasses.replace(whole, format=format, layout=layout), words, sample)
+    shown = dataclasses.replace(
+        _pinned(format, head),
+        separator="\t" if shape.separator == NO_SEPARATOR else shape.separator,
+        header_row=layout.line,
+        trailing_separators=shape.trailing,
+        quoted_newlines=reader.framer.joined_lines,
+    )
+    return _described(dataclasses.replace(whole, format=format, layout=layout, pins=shown), words, sample)
 
 
 def _joined(blocks: Iterable[list[pa.Array]], width: int) -> list[pa.Array]:
@@ -151,64 +159,67 @@ def _joined(blocks: Iterable[list[pa.Array]], width: int) -> list[pa.Array]:
 
 
 def _detect_json(whole: FileSplit, chunks: Iterator[bytes], *, spread: bool) -> FileSplit:
-    columns, strict = whole.columns, whole.format.encoding is not None
-    objects: list[dict[str, Any]] = []
-    paths, head, searched, unknown = None, b"", 0, None
+    whole = dataclasses.replace(whole, constants=_from_folders(whole))
+    names, strict = list(whole.columns.roles), whole.format.encoding is not None
+    paths: dict[str, FieldPath] = {}
+    sample: dict[str, list[bytes]] = {name: [] for name in names}
+    first: list[dict[str, Any]] = []
+    head, searched, lacking = b"", 0, names
     # A field that the first records leave out may still come later.
     for block in as_lines(chunks) if spread else whole_lines(chunks):
         head, searched = head or block, searched + len(block)
         parsed = (parse_object(line, strict=strict) for line in json_records(block).to_pylist())
-        latest = [found for found in parsed if found is not None]
-        objects = objects + latest if not objects or _has_new_field(latest, objects, columns) else objects
-        if latest and objects[-1] is latest[-1]:
-            try:
-                paths = find_paths(objects, columns)
-                break
-            except UsageError as error:
-                unknown = error
-        if searched > (_SEARCHED_FOR_A_FIELD if objects else 4 * MIB):
+        objects = [found for found in parsed if found is not None]
+        first = first or objects
+        for name in set(names) - set(paths):
+            if spellings := list(filter(None, (locate(found, name) for found in objects))):
+                paths[name] = statistics.mode(spellings)
+                values = (value_at(found, name) for found in objects[:_SAMPLE_ROWS])
+                sample[name] = [value.encode(errors="replace") for value in values if type(value) is str]
+        lacking = [name for name in names if name not in paths and name not in dict(whole.constants)]
+        if (first and not lacking) or searched > (_SEARCHED_FOR_A_FIELD if first else 4 * MIB):
             break
-    if paths is None:
-        if unknown:
-            raise unknown
-        if not head:
-            return dataclasses.replace(whole, format=dataclasses.replace(whole.format, kind=None))
+    if not head:
+        return dataclasses.replace(whole, format=dataclasses.replace(whole.format, kind=None))
+    if not first:
         raise DataError(f"no line is a JSON object; it starts {quoted(head)}. Check the file, or --format.")
+    if lacking:
+        raise unknown_column(
+            lacking[0], list(dict.fromkeys(name for found in first for name in _leaves(found)))
+        )
     if not strict:
         check_encoding(json_records(head))
-    sample = []
-    for name, path in zip(columns.roles, paths, strict=True):
-        values = (value_at(found, name, path) for found in objects[-_SAMPLE_ROWS:])
-        sample.append(pa.array([v.encode(errors="replace") for v in values if type(v) is str], pa.binary()))
-    format = dataclasses.replace(whole.format, kind="jsonl", separator=None)
-    format = settle_conventions(format, columns, sample, list)
-    words = ["JSON" if spread else "JSON Lines", _encoding_words(format, head)]
-    return _described(dataclasses.replace(whole, format=format, paths=paths, spread=spread), words, sample)
+    cells = [pa.array(values, pa.binary()) for values in sample.values()]
+    format = settle_conventions(dataclasses.replace(whole.format, separator=None), whole.columns, cells, list)
+    usual = tuple(paths.get(name) or tuple(name.split(".")) for name in names)
+    split = dataclasses.replace(whole, format=format, paths=usual, spread=spread, pins=_pinned(format, head))
+    return _described(split, ["JSON" if spread else "JSON Lines"], cells)
 
 
-def _has_new_field(
-    latest: list[dict[str, Any]], earlier: list[dict[str, Any]], columns: WantedColumns
-) -> bool:
-    def has(objects: list[dict[str, Any]], name: str) -> bool:
-        return any(value_at(found, name, (name,)) is not None for found in objects)
-
-    return any(has(latest, name) and not has(earlier, name) for name in columns.roles)
+def _leaves(found: dict[str, Any], parent: str = "") -> Iterator[str]:
+    for key, value in found.items():
+        yield from _leaves(value, f"{parent}{key}.") if type(value) is dict else [parent + key]
 
 
 def _detect_parquet(whole: FileSplit, content: BinaryIO) -> Detection:
     if whole.source.compression not in (None, "zip"):
         raise DataError(f"it is Parquet inside {whole.source.compression}. Unpack it first.")
-    file, roles = open_parquet(content), whole.columns.roles
-    paths, types = zip(*find_fields(file, whole.columns), strict=True)
+    file, roles = open_parquet(content), whole.stored.roles
+    paths, types = zip(*find_fields(file, whole.stored), strict=True)
     groups = range(file.num_row_groups)
-    sample = [pa.array([], pa.binary())] * len(paths)
-    if any(
-        role != "text" and (is_spelled(stored) or pa.types.is_dictionary(stored))
+    spelled = [
+        role
         for role, stored in zip(roles.values(), types, strict=True)
-    ):
-        sample = next(read_fields(file, paths, groups, _SAMPLE_ROWS), sample)
+        if is_spelled(stored.value_type if pa.types.is_dictionary(stored) else stored)
+    ]
+    taken = left_to_rows(whole.format, "parquet", spelled)
+    sample = [pa.array([], pa.binary())] * len(paths)
+    if taken:
+        # The first row group alone could be a single row.
+        batches = read_fields(open_parquet(content, paths), paths, groups, _SAMPLE_ROWS)
+        sample = _joined(_first_rows(batches), len(paths))
     format = dataclasses.replace(whole.format, kind="parquet", separator=None)
-    format = settle_conventions(format, whole.columns, sample, list)
+    format = settle_conventions(format, whole.stored, sample, list)
     words = ["Parquet"] + [
         f"{quoted(name)} in nanoseconds"
         for (name, role), stored in zip(roles.items(), types, strict=True)
@@ -220,20 +231,30 @@ def _detect_parquet(whole: FileSplit, content: BinaryIO) -> Detection:
         if pa.types.is_integer(stored) and stored != pa.uint64()
     ]
     sizes = [(group.total_byte_size, group.num_rows) for group in map(file.metadata.row_group, groups)]
-    split = _described(dataclasses.replace(whole, format=format, paths=paths, span=groups), words, sample)
-    return Detection(split, frozenset(integers), tuple(sizes))
+    split = dataclasses.replace(whole, format=format, paths=paths, span=groups, taken=taken, pins=format)
+    return Detection(_described(split, words, sample), frozenset(integers), tuple(sizes))
 
 
-def _encoding_words(format: FileFormat, head: bytes) -> str:
-    if is_transcoded(format.encoding):
-        return str(format.encoding).upper()
-    is_utf8 = format.encoding or len(head.decode(errors="ignore").encode()) == len(head)
-    return "UTF-8" if is_utf8 else "Windows-1252 where not UTF-8"
+def _first_rows(batches: Iterable[list[pa.Array]]) -> Iterator[list[pa.Array]]:
+    rows = 0
+    for batch in batches:
+        yield [cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells for cells in batch]
+        if (rows := rows + len(batch[0])) >= _SAMPLE_ROWS:
+            return
+
+
+def _pinned(format: FileFormat, head: bytes) -> FileFormat:
+    is_utf8 = len(head.decode(errors="ignore").encode()) == len(head)
+    return dataclasses.replace(format, encoding=format.encoding or ("utf-8" if is_utf8 else "cp1252"))
 
 
 def _described(split: FileSplit, words: Sequence[str], sample: Sequence[pa.Array]) -> FileSplit:
-    format, columns = split.format, split.columns
-    words = [*words, split.source.compression or ""]
+    format, columns = split.format, split.stored
+    encoding = "" if format.kind == "parquet" else str(split.pins.encoding).upper()
+    if encoding == "CP1252" and format.encoding is None:
+        encoding = "Windows-1252 where not UTF-8"
+    before = 2 if format.kind == "csv" else 1
+    words = [*words[:before], encoding, *words[before:], split.source.compression or ""]
     if (columns.numbers or columns.integers) and (format.kind == "csv" or format.decimal_mark == ","):
         words.append({".": "decimal point", ",": "decimal comma"}.get(format.decimal_mark or "", ""))
     if columns.times:

@@ -29,12 +29,15 @@ class FileFormat:
         header_row: The line that holds the column names, counted from 1.
         date_order: `dmy` or `mdy`, for dates such as 01/02/2024.
         epoch_unit: `s`, `ms`, `us` or `ns`, for times written as numbers. Otherwise each number's size tells.
+            It is also the unit of durations written as numbers.
         timezone: An IANA name or an offset such as `+05:30`, for times that have no offset. Otherwise UTC.
         missing: Further spellings of a missing value, in every column.
         quoted_newlines: Whether a quoted cell may hold a line break. Otherwise it may, unless it would
             swallow a line that reads as a row, which is an error.
-        total_rows: `skip` or `keep` rows that start with a label such as "Total". Otherwise they are skipped
-            if they hold no other text, and are an error if they do.
+        total_rows: `skip` or `keep` every row that has a label such as "Total". Otherwise such a row is
+            skipped if the label leads it or is its only text.
+        trailing_separators: Whether rows end with separators that the header lacks. If not, a row that is
+            too long because of an unquoted comma, as in 1,234, is skipped. Otherwise the first rows tell.
     """
 
     kind: str | None = None
@@ -48,6 +51,7 @@ class FileFormat:
     missing: tuple[str, ...] = ()
     quoted_newlines: bool | None = None
     total_rows: str | None = None
+    trailing_separators: bool | None = None
 
     def __post_init__(self) -> None:
         settled = {
@@ -65,8 +69,9 @@ class FileFormat:
             object.__setattr__(self, name, value)
         if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 1):
             raise UsageError(f"--header-row must be a line number, counted from 1, not {self.header_row!r}.")
-        if self.quoted_newlines is not None and not isinstance(self.quoted_newlines, bool):
-            raise UsageError(f"quoted_newlines must be True, False or None, not {self.quoted_newlines!r}.")
+        for name in ("quoted_newlines", "trailing_separators"):
+            if not isinstance(switch := getattr(self, name), bool | None):
+                raise UsageError(f"{name} must be True, False or None, not {switch!r}.")
 
 
 def _named_mark(mark: str | None) -> str | None:

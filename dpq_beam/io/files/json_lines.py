@@ -10,7 +10,7 @@ import functools
 import itertools
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ import pyarrow.json
 from numpy.typing import NDArray
 
 from dpq_beam.io.errors import DataError
-from dpq_beam.io.files.columns import WantedColumns, find_column, fold
+from dpq_beam.io.files.columns import WantedColumns, fold
 from dpq_beam.io.files.conversion import (
     CellReader,
     Converted,
@@ -31,7 +31,7 @@ from dpq_beam.io.files.conversion import (
     to_batch,
 )
 from dpq_beam.io.files.format import FileFormat
-from dpq_beam.io.files.limits import MAX_COLUMNS, MAX_LINE_BYTES, MAX_NESTING, MIB
+from dpq_beam.io.files.limits import MAX_LINE_BYTES, MAX_NESTING, MIB
 from dpq_beam.io.files.lines import is_transcoded
 from dpq_beam.io.files.number_rule import INT64_MAX, INT64_MIN
 from dpq_beam.io.files.parquet import FieldPath, field_at
@@ -118,35 +118,12 @@ def too_deep() -> DataError:
     return DataError(f"a record is nested more than {MAX_NESTING} deep, the limit. Flatten or remove it.")
 
 
-def find_paths(objects: Sequence[dict[str, Any]], columns: WantedColumns) -> tuple[FieldPath, ...]:
-    """How the first objects of a file spell each wanted column."""
-    paths: dict[str, FieldPath] = {}
-    for found in objects:
-        for leaf in _leaves(found, ()):
-            paths.setdefault(".".join(leaf), leaf)
-        if len(paths) > MAX_COLUMNS:
-            break
-    names = list(paths)
-    wanted = []
-    for name in columns.roles:
-        # Unlike a header's, two spellings here are one field, written by different hands.
-        spelled = (path for found in objects if (path := _locate(found, name)) is not None)
-        wanted.append(paths.get(name) or next(spelled, None) or paths[names[find_column(name, names)]])
-    return tuple(wanted)
-
-
-def _leaves(found: dict[str, Any], parent: FieldPath) -> Iterator[FieldPath]:
-    for key, value in found.items():
-        if type(value) is dict:
-            yield from _leaves(value, (*parent, key))
-        else:
-            yield (*parent, key)
-
-
-def _locate(found: Any, name: str) -> FieldPath | None:
-    """The path of keys that `name` spells in one object, whatever its case and spaces."""
+def locate(found: Any, name: str) -> FieldPath | None:
+    """The path of keys that `name` spells in one object: exactly, or else whatever its case and spaces."""
     if type(found) is not dict:
         return None
+    if "." in name and _follow(found, nested := tuple(name.split("."))) is not _ABSENT:
+        return nested
     if name in found:
         return (name,)
     folded = _fold_short(name)
@@ -154,7 +131,7 @@ def _locate(found: Any, name: str) -> FieldPath | None:
         start = _fold_short(key) if len(key) < 200 else fold(key)
         if start == folded:
             return (key,)
-        if folded.startswith(start + ".") and (rest := _locate(value, folded[len(start) + 1 :])):
+        if folded.startswith(start + ".") and (rest := locate(value, folded[len(start) + 1 :])):
             return (key, *rest)
     return None
 
@@ -170,17 +147,16 @@ def _follow(found: Any, path: FieldPath) -> Any:
     return found
 
 
-def value_at(found: dict[str, Any] | None, name: str, path: FieldPath) -> Any:
-    """The field at `path`, or failing that under any other spelling of `name`; None if there is none."""
-    value = _follow(found, path)
-    if value is not _ABSENT:
-        return value
-    other = _locate(found, name)
-    return None if other is None else _follow(found, other)
+def value_at(found: dict[str, Any] | None, name: str) -> Any:
+    """The field that `name` spells in one object; None if there is none."""
+    path = locate(found, name)
+    return path and _follow(found, path)
 
 
 class JsonReader:
     """Reads lines into the wanted columns. With `forgiving`, a line past a limit is only malformed.
+
+    `paths` say how the fields are usually spelled, which changes only the speed.
 
     Attributes:
         malformed: Which of the lines that were read last held no object.
@@ -222,8 +198,8 @@ class JsonReader:
         self.malformed = np.array([found is None for found in objects])
         self._tally["malformed_rows"] += int(self.malformed.sum())
         return [
-            _read_values(reader, [value_at(found, reader.name, path) for found in objects])
-            for reader, path in zip(self._readers, self._paths, strict=True)
+            _read_values(reader, [value_at(found, reader.name) for found in objects])
+            for reader in self._readers
         ]
 
     def _parse(self, line: bytes) -> dict[str, Any] | None:
@@ -248,9 +224,12 @@ class JsonReader:
             return
         sure = np.ones(len(lines), bool)
         for reader, path, field in zip(self._readers, self._paths, fields, strict=True):
-            if field.null_count:
-                absent = field.is_null().to_numpy(zero_copy_only=False)
-                sure[absent] &= ~_may_spell_otherwise(lines.filter(absent), reader.name, path)
+            # Only a value under the exact name is sure to be the one that `locate` finds.
+            doubtful = field.is_null().to_numpy(zero_copy_only=False) | (
+                path != tuple(reader.name.split("."))
+            )
+            if doubtful.any():
+                sure[doubtful] &= ~_may_spell_otherwise(lines.filter(doubtful), reader.name, path)
             if field.type == pa.float64():
                 # Such a number may have been an integer, with digits that a float loses.
                 sure &= np.abs(field.fill_null(0).to_numpy()) < 2.0**53
@@ -318,13 +297,13 @@ def _safe_for_arrow(lines: pa.Array) -> NDArray[np.bool_]:
 
 
 def _may_spell_otherwise(lines: pa.Array, name: str, path: FieldPath) -> NDArray[np.bool_]:
-    """Errs towards yes: whether lines with nothing at `path` could hold `name` in another spelling."""
+    """Errs towards yes: whether lines could hold `name` in another spelling than `path`."""
     for key in path:
         lines = pc.replace_substring(lines, f'"{key}"'.encode(errors="replace"), b'""')
     words = [
         " *".join(rf"\x{b:02x}" for b in word.encode(errors="replace")) for word in fold(name).split(".")
     ]
-    return matches(lines, rf'(?i)[\\\x80-\xff]|[".] *(?:{"|".join(words)}) *[".]')
+    return matches(lines, rf'(?i)(?:\\.|[\x80-\xff])[^"]*"\s*:|[".] *(?:{"|".join(words)}) *[".]')
 
 
 def _read_values(reader: CellReader, values: list[Any]) -> Converted:

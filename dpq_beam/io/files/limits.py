@@ -6,7 +6,7 @@ MAX_LINE_BYTES = 16 * MIB
 # How far a quoted cell may carry a row past its first line. A split point is judged from this much context.
 MAX_MULTILINE_BYTES = MIB
 MAX_COLUMNS = 20_000
-# Blank cells at the end of the header that a row may lack.
+# Blank cells by which a row of several lines may be wider or narrower than the header.
 MAX_SPARE_CELLS = 16
 MAX_NESTING = 200
 MAX_LINES_ABOVE_HEADER = 200

@@ -60,15 +60,17 @@ def read_split(split: FileSplit) -> Iterator[pa.RecordBatch | Tally]:
 
 
 def _with_constants(batch: pa.RecordBatch, split: FileSplit, tally: Tally) -> pa.RecordBatch:
-    if split.output is None:
+    if not (constants := dict(split.constants)):
         return batch
-    constants = dict(split.constants)
-    for reader in cell_readers(split.output, dataclasses.replace(split.format, decimal_mark=".")):
+    columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+    for reader in cell_readers(split.columns, dataclasses.replace(split.format, decimal_mark=".")):
         if reader.name in constants:
             value, unreadable = reader.read(pa.array([os.fsencode(constants[reader.name])]))
-            cells = Converted(pa.repeat(value[0], batch.num_rows), unreadable * batch.num_rows)
-            batch = batch.append_column(reader.name, to_batch([reader], [cells], tally).column(0))
-    return batch.select(list(split.output.roles))
+            own = columns.get(reader.name, pa.nulls(batch.num_rows, reader.type))
+            columns[reader.name] = own.fill_null(value[0])
+            tally[f"readable:{reader.name}"] += own.null_count * value[0].is_valid
+            tally[f"unreadable:{reader.name}"] += own.null_count * unreadable
+    return pa.record_batch(columns).select(list(split.columns.roles))
 
 
 def check_readable(tally: Mapping[str, int], columns: WantedColumns) -> None:
@@ -84,7 +86,7 @@ def check_readable(tally: Mapping[str, int], columns: WantedColumns) -> None:
     if malformed and not any(tally.get(f"readable:{name}") for name in columns.roles):
         raise DataError(
             f"No row could be read: {malformed:,} are malformed. "
-            "Check --format, --separator and --header-row, and that rows have as many cells as the header."
+            "Check --format, --separator and --header-row, and that rows have no more cells than the header."
         )
 
 
@@ -105,7 +107,7 @@ def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator
         content.seek(split.span.start)
         chunks = read_chunks(content, split.format.encoding, len(split.span))
     if split.layout is not None:
-        readers = cell_readers(split.columns, split.format)
+        readers = cell_readers(split.stored, split.format)
         for cells in CsvReader(split.layout, split.format, tally).read(whole_lines(chunks)):
             yield to_batch(readers, [r.read(column) for r, column in zip(readers, cells, strict=True)], tally)
         return
@@ -121,13 +123,11 @@ def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator
 
 def _parquet_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
     assert split.span is not None
-    roles = split.columns.roles.values()
-    keys = [path for path, role in zip(split.paths, roles, strict=True) if role == "text"]
-    file = open_parquet(content, keys, split.span.start)
+    file = open_parquet(content, split.paths, split.span.start)
     if split.span.stop > file.num_row_groups:
         raise DataError("the file changed while it was being read. Run again when it is whole.")
     rows = sum(file.metadata.row_group(index).num_rows for index in split.span)
-    readers = cell_readers(split.columns, split.format)
+    readers = cell_readers(split.stored, split.format)
     for fields in read_fields(file, split.paths, split.span):
         tally["bytes_read"] += split.size * len(fields[0]) // max(1, rows)
         cells = [

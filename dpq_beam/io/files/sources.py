@@ -20,10 +20,13 @@ from apache_beam.io.filesystems import FileSystems
 
 from dpq_beam.io.errors import DataError, UsageError, did_you_mean, printable, quoted
 from dpq_beam.io.file_access import REMOTE_ADVICE, as_os_errors, cause_of, is_local
+from dpq_beam.io.files.lake_tables import LakeTables, is_table_metadata, list_remote
 from dpq_beam.io.files.limits import MAX_ZIP_MEMBERS
 
 Pattern = str | os.PathLike[str]
 
+_WILDCARD = re.compile(r"[*?\[]")
+_GLOB = {"**/": "(?:.*?/)??", "**": ".*?", "*": "[^/]*", "?": "[^/]"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _COMPRESSIONS = {
     "gzip": rb"\x1f\x8b",
@@ -113,6 +116,10 @@ class Source:
             ) from None
 
 
+# A file, after the file or folder that a pattern matched, and what tells it from the same file's other names.
+_Found = tuple[str, object, Source]
+
+
 def compression_of(head: bytes) -> str | None:
     return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)), None)
 
@@ -123,12 +130,18 @@ def find_sources(patterns: Pattern | Sequence[Pattern]) -> list[Source]:
     if not given:
         raise UsageError("Name at least one file to read.")
     files: dict[object, Source] = {}
+    tables = LakeTables()
     for pattern in [os.fspath(each) for each in given]:
         found = list(_local_files(pattern) if is_local(pattern) else _remote_files(pattern))
         if not found:
             raise _nothing_matches(pattern)
-        for identity, source in found:
-            files.setdefault(identity, source)
+        for matched, identity, source in found:
+            with source.named_in_errors():
+                if tables.is_live(source.path, matched):
+                    files.setdefault(identity, source)
+    tables.check_complete()
+    if not files:
+        raise DataError(f"{printable(os.fspath(given[0]))}: the table has no rows.")
     return [source for file in files.values() for source in _unpacked(file)]
 
 
@@ -144,25 +157,19 @@ def _is_hidden(relative_path: str) -> bool:
     )
 
 
-def _fixed_folder(pattern: str) -> str:
-    """The part of a pattern that was spelled out, which may well be hidden."""
-    return pattern[: re.split(r"[*?\[]", pattern)[0].rfind("/") + 1]
-
-
-def _local_files(pattern: str) -> Iterator[tuple[object, Source]]:
+def _local_files(pattern: str) -> Iterator[_Found]:
     # Beam's own matching walks the whole tree, and takes the brackets in a real name for a pattern.
-    if os.path.exists(pattern):
-        matched = [pattern]
-    else:
+    matched = [pattern]
+    if not os.path.exists(pattern):
         pattern = os.path.expanduser(pattern)
-        fixed = len(_fixed_folder(pattern))
+        fixed = _WILDCARD.split(pattern)[0].rfind("/") + 1  # A folder that was spelled out may be hidden.
         matched = [
             path for path in sorted(glob.glob(pattern, recursive=True)) if not _is_hidden(path[fixed:])
         ]
     seen: set[object] = set()
-    pending = matched[::-1]
+    pending = [(path, path) for path in reversed(matched)]
     while pending:
-        path = pending.pop()
+        top, path = pending.pop()
         with Source(path, 0).named_in_errors():
             status = os.stat(path)
             identity = (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
@@ -171,32 +178,34 @@ def _local_files(pattern: str) -> Iterator[tuple[object, Source]]:
             seen.add(identity)
             if os.path.isdir(path):
                 names = sorted(os.listdir(path), reverse=True)
-                pending += [os.path.join(path, name) for name in names if not _is_hidden(name)]
+                pending += [(top, os.path.join(path, name)) for name in names if not _is_hidden(name)]
                 continue
             if not os.path.isfile(path):
                 raise UsageError("it is a pipe or a device, which can be read only once. Save it to a file.")
-        yield identity, Source(os.path.abspath(path), status.st_size)
+        yield top, identity, Source(os.path.abspath(path), status.st_size)
 
 
-def _remote_files(pattern: str) -> Iterator[tuple[object, Source]]:
-    folder = pattern.rstrip("/") + "/"
-    for attempt in (pattern, folder + "**"):
-        try:
-            with as_os_errors(attempt):
-                listed = FileSystems.match([attempt])[0].metadata_list
-        except OSError as error:
-            raise UsageError(
-                f"{printable(pattern)}: it cannot be listed ({printable(str(error))}). {REMOTE_ADVICE}"
-            ) from None
-        fixed = len(_fixed_folder(attempt))
-        files = [
-            Source(file.path, file.size_in_bytes)
-            for file in sorted(listed, key=lambda file: file.path)
-            if not file.path.endswith("/") and (file.path == pattern or not _is_hidden(file.path[fixed:]))
-        ]
-        if files:
-            yield from ((file.path, file) for file in files)
-            return
+def _remote_files(pattern: str) -> Iterator[_Found]:
+    """Matches as a local disk does. Beam's `**/` needs a folder, and it does not enter one that matches."""
+    start = _WILDCARD.split(pattern)[0]
+    fixed = len(pattern.rstrip("/")) if start == pattern else start.rfind("/")
+    pieces = re.split(r"(\*\*/|\*\*|\*|\?|\[!?+.[^\]]*\])", pattern.rstrip("/"))
+    pieces[::2] = map(re.escape, pieces[::2])
+    pieces[1::2] = (
+        _GLOB.get(p) or f"[{'^' * (p[1] == '!')}{p[1 + (p[1] == '!') : -1]}]" for p in pieces[1::2]
+    )
+    matcher = re.compile(f"({''.join(pieces)})(?:/.*)?", re.DOTALL)
+    try:
+        with as_os_errors(pattern):
+            listed = [] if start != pattern or pattern.endswith("/") else list_remote(pattern)
+            listed = listed or list_remote((start if start != pattern else pattern.rstrip("/") + "/") + "**")
+    except OSError as error:
+        raise UsageError(
+            f"{printable(pattern)}: it cannot be listed ({printable(str(error))}). {REMOTE_ADVICE}"
+        ) from None
+    for path, size in listed:
+        if (match := matcher.fullmatch(path)) and not _is_hidden(path[fixed:]):
+            yield match[1], path, Source(path, size)
 
 
 def _nothing_matches(pattern: str) -> UsageError:
@@ -221,6 +230,8 @@ def _unpacked(file: Source) -> list[Source]:
             raise DataError(f"it has more than {MAX_ZIP_MEMBERS:,} members, the limit. Unzip it first.")
         if names & {"[Content_Types].xml", "mimetype"}:
             raise DataError("it is a spreadsheet or an office document. Save the sheet as CSV.")
+        if any(map(is_table_metadata, names)):
+            raise DataError("it holds a Delta Lake, Iceberg or Hudi table. Unzip it, and name its folder.")
         if len(names) < len(entries):
             raise DataError("two of its members have the same name. Unzip the one that you mean.")
         members = [

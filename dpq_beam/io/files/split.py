@@ -1,8 +1,8 @@
 """A piece of a file that one worker can read on its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.columns import WantedColumns, without
 from dpq_beam.io.files.csv_header import CsvLayout
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.parquet import FieldPath
@@ -21,11 +21,12 @@ class FileSplit:
         detected: The format in a few words, for the operator.
         span: Bytes of a text file or row groups of a Parquet file; None for a whole text file as a stream.
         layout: A CSV file's.
-        paths: The wanted fields of a JSON or Parquet file.
+        paths: The wanted fields of a Parquet file, or how a JSON file usually spells them.
         spread: Whether a JSON file is an array, or has objects that run over several lines.
         kept_integers: The text columns that stay int64.
-        constants: Columns that the file's folders give, by name. They are not among `columns`.
-        output: All the wanted columns, if there are constants.
+        constants: What the file's folders give for wanted columns, by name. A row's own field comes first.
+        taken: The fields of the format that were not pinned, and that this file's rows could have settled.
+        pins: The values to pin those fields to, so that the file reads as it does now.
     """
 
     source: Source
@@ -39,7 +40,13 @@ class FileSplit:
     spread: bool = False
     kept_integers: frozenset[str] = frozenset()
     constants: tuple[tuple[str, str], ...] = ()
-    output: WantedColumns | None = None
+    taken: tuple[str, ...] = ()
+    pins: FileFormat = field(default_factory=FileFormat)
+
+    @property
+    def stored(self) -> WantedColumns:
+        """The wanted columns that are looked for in the file. Any JSON record may have any field."""
+        return self.columns if self.format.kind == "jsonl" else without(self.columns, dict(self.constants))
 
     @property
     def path(self) -> str:

@@ -24,7 +24,7 @@ class Result:
             for batch in self.batches
             for row in zip(
                 *(
-                    (c.cast("int64") if pa.types.is_timestamp(c.type) else c).to_pylist()
+                    (c.cast("int64") if pa.types.is_temporal(c.type) else c).to_pylist()
                     for c in batch.columns
                 ),
                 strict=True,

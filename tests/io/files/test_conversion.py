@@ -2,6 +2,7 @@ import datetime
 import math
 import random
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pytest
@@ -145,6 +146,17 @@ def test_stored_durations_and_times_of_day():
 def test_a_bare_number_is_a_duration_only_in_a_pinned_unit(cell):
     assert read("durations", [cell]) == ([None], 1)
     assert read("durations", [cell], epoch_unit="ms") == ([90_000_000], 0)
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", "Australia/Lord_Howe", "Africa/Monrovia"])
+def test_local_times_are_as_zoneinfo_has_them(zone):
+    rng, day = random.Random(4), 86400
+    seconds = [rng.randrange(-(5 * 10**9), 9 * 10**9) for _ in range(500)]
+    seconds += range(70 * 365 * day, 71 * 365 * day, 1801)  # Through both of 2040's changes of the clock.
+    clocks = [datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=count) for count in seconds]
+    expected = [int(clock.replace(tzinfo=ZoneInfo(zone)).timestamp()) * 10**9 for clock in clocks]
+    assert read("times", clocks, timezone=zone) == (expected, 0)
+    assert read("times", list(map(str, clocks)), timezone=zone) == (expected, 0)
 
 
 def test_formatted_numbers_read_back():

@@ -60,8 +60,6 @@ def test_the_format_is_reported(read):
         ("k;v\na;1.234\n", "'1.234'.*--decimal-mark", {"decimal_mark": ","}, [(1234, "a")]),
         ('k,v\na,"1,234"\n', "'1,234'.*--decimal-mark", {"decimal_mark": ","}, [(1.234, "a")]),
         ("k;v\na;1.5\nb;2,5\n", "mixes.*--decimal-mark", {"decimal_mark": "."}, [(1.5, "a"), (None, "b")]),
-        ("k,v,c\nTotal,1,FR\n", "--total-rows", {"total_rows": "keep"}, [(1, "Total")]),
-        ("k,v\nsum,1\nmax,2\nsum,3\n", "--total-rows", {"total_rows": "skip"}, [(2, "max")]),
         ('k,v\n"a\nb,2\nc",3\n', "'b,2'.*--quoted-newlines", {"quoted_newlines": True}, [(3, "a\nb,2\nc")]),
         ('k,v\n"a\nb,2\nc",3\n', "--no-quoted-newlines", {"quoted_newlines": False}, [(2, "b"), (3, 'c"')]),
         ("k,v\nМосква,1\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, [(1, "Москва")]),
@@ -81,9 +79,65 @@ def test_other_cells_settle_a_convention(read):
     assert days == [(31 * 86400 * 10**9,), (12 * 86400 * 10**9,)]
 
 
-def test_one_slip_does_not_settle_a_convention(read):
-    content = "k,v\n" + "".join(f"a,1.{i:03}\n" for i in range(1, 50)) + 'b,"1,5"\n'
-    assert read(content).rows[-2:] == [(1.049, "a"), (None, "b")]
+@pytest.mark.parametrize("rows", [2, 9, 3000])
+@pytest.mark.parametrize("spellings", [2, 6, 1000])
+@pytest.mark.parametrize("slip", ["1,5", "1,500", "1.234,5"])
+def test_one_slip_does_not_settle_the_decimal_mark(read, rows, spellings, slip):
+    values = [1 + i % spellings / 1000 for i in range(rows)]
+    content = f'k,v\nb,"{slip}"\n' + "".join(f"a,{value:.3f}\n" for value in values)
+    assert [v for v, _ in read(content).rows[1:]] == pytest.approx(values)
+
+
+def test_a_few_slips_among_many_rows_are_a_doubt(read):
+    with pytest.raises(DataError, match="--decimal-mark"):
+        read("k,v\n" + "a,1.250\n" * 3000 + 'b,"1,5"\nb,"2,5"\nb,"3,5"\n')
+    with pytest.raises(DataError, match="--date-order"):
+        read("t\n13/01/2024\n" + "01/02/2024\n" * 3000, WantedColumns(times=["t"]))
+
+
+@pytest.mark.parametrize("pinned", [None, True, False])
+@pytest.mark.parametrize("first", ["alice,5", "alice,5,", "alice,5,,,,"])
+def test_blank_cells_past_the_header_are_judged_row_by_row(read, first, pinned):
+    result = read(f"k,v\n{first}\n" + "u1,17,,\n" * 3000 + "bob,1,234,\n", trailing_separators=pinned)
+    assert result.rows == [(5, "alice")] + [(17, "u1")] * 3000
+    assert result.tally["malformed_rows"] == 1
+
+
+def test_trailing_separators_tell_two_numbers_from_one(read):
+    content = "k,v,w\n" + "a,1,234,\n" * 3
+    assert read(content).rows == [(1, "a")] * 3
+    assert read(content + "b,5,6\n", trailing_separators=False).rows == [(5, "b")]
+
+
+def test_rows_may_leave_out_their_last_cells(read):
+    result = read('k,v,note\na,1,\nb,50\nc,EUR 60\nTotal,111\nProvisional\n"Source: a survey",2024\n')
+    assert result.rows == [(1, "a"), (50, "b"), (60, "c")]
+    assert (result.tally["malformed_rows"], result.tally["total_rows"]) == (3, 1)
+
+
+@pytest.mark.parametrize("value", ["EUR 3", "3", "１２", "∞", "Wednesday, January 31st, 2024", "3h"])
+@pytest.mark.parametrize("note", [";ok", ""])
+def test_two_stray_quotes_never_hide_a_value(read, value, note):
+    with pytest.raises(DataError, match="--no-quoted-newlines"):
+        read('k;v;note\nalice;1;"x\n' + f"u1;{value}{note}\n" * 3000 + 'alice;1;x"\n')
+
+
+@pytest.mark.parametrize(
+    "label",
+    ["TOTAL", "total", " Total: ", "**Grand total**", "Sub-Total", "Total (all sites)",
+     "Total for all sites", "Total\u00a0", "TOTAL GÉNÉRAL", "Gesamtsumme", "Итого", "合計", "sUm"],
+)  # fmt: skip
+@pytest.mark.parametrize("row", ["{},,,6", ",,{},6", "{0},{0},{0},6", ',"{}",,6', "2024,,{},6"])
+def test_a_total_is_skipped_wherever_and_however_it_is_labelled(read, label, row):
+    content, columns = "a,b,k,v\nx,x,P,1\n" + row.format(label) + "\nx,x,Q,2\n", WantedColumns(["v"])
+    assert read(content, columns).rows == read(content, columns, total_rows="skip").rows == [(1,), (2,)]
+    assert read(content, columns, total_rows="keep").rows == [(1,), (6,), (2,)]
+
+
+def test_a_label_beside_other_text_is_never_an_error(read):
+    content = "k,v,plan\nSum,1,basic\nSum,2,basic\nAnn,3,Total\nTotal,4,basic\nTotal knee,5,\nСум Total,6,\n"
+    assert [v for v, _ in read(content).rows] == [1, 2, 3, 5, 6]
+    assert [v for v, _ in read(content, total_rows="skip").rows] == [5, 6]
 
 
 def test_a_doubt_past_the_sample_is_still_an_error(read):
@@ -99,8 +153,8 @@ def test_a_repeated_header_is_not_a_value(read):
 
 
 def test_an_unquoted_comma_never_shifts_a_value(read):
-    result = read("k,v,note\na,1,\nb,1,234,\nc,3,\n")
-    assert (result.rows, result.tally["malformed_rows"]) == ([(1, "a"), (3, "c")], 1)
+    result = read("k,v,note\na,1,\nb,1,234,\nc,3,\nSmith, 2,4,\nd,5,\n")
+    assert (result.rows, result.tally["malformed_rows"]) == ([(1, "a"), (3, "c"), (5, "d")], 2)
 
 
 def test_a_data_row_is_not_taken_for_the_header(read):

@@ -50,6 +50,13 @@ def test_a_field_may_first_appear_late(read):
     assert read('{"k": "a", "pad": "%s"}\n' % ("x" * 100) * 5000 + '{"k": "b", "v": 1}').rows[-1] == (1, "b")
 
 
+@pytest.mark.parametrize(("extra", "key"), [("", "FR"), (', "k": "FR"', "FR"), (', "k": "DE"', "DE")])
+def test_a_folder_gives_its_key_to_each_record_that_has_none(read, tmp_path, extra, key):
+    (tmp_path / "k=FR").mkdir()
+    content = f'{{"v": 1{extra}}}\n' + '{"v": 2}\n' * 3000
+    assert read(content, name="k=FR/p.jsonl").rows == [(1, key)] + [(2, "FR")] * 3000
+
+
 def test_a_wrong_field_gets_a_suggestion(read):
     with pytest.raises(UsageError, match=r"Did you mean 'timing\.total'"):
         read('{"timing": {"total": 1}}\n', WantedColumns(numbers=["timing.totl"]))

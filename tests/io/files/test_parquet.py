@@ -1,13 +1,21 @@
 import datetime
 import io
+import struct
+import subprocess
+import sys
+import uuid
 from decimal import Decimal
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files.columns import WantedColumns
+from dpq_beam.io.files.parquet_types import meaning_of
+from dpq_beam.io.files.planning import plan_splits
+from dpq_beam.io.files.read import read_split
 
 
 def parquet(columns, **options):
@@ -41,6 +49,79 @@ def parquet(columns, **options):
 def test_any_stored_type_gives_the_type_asked_for(read, role, stored, expected):
     result = read(parquet({"c": stored}), WantedColumns(**{role: ["c"]}), name="data")
     assert [value for (value,) in result.rows] == expected
+
+
+def marked(storage, name, metadata=""):
+    """A file with a column of an extension type that is not registered here."""
+    marks = {"ARROW:extension:name": name, "ARROW:extension:metadata": metadata}
+    return parquet(pa.table([storage], schema=pa.schema([pa.field("k", storage.type, metadata=marks)])))
+
+
+NAMES = [uuid.UUID(int=i * 7**40) for i in range(3)]
+
+
+@pytest.mark.parametrize(
+    ("stored", "written"),
+    [
+        (pa.array([name.bytes for name in NAMES], pa.uuid()), NAMES),
+        (pa.array([0.1, 2.0**30, 1.5], pa.float32()), [0.1, 2**30, 1.5]),
+        (pa.array([2**64 - 1, 7], pa.uint64()), [2**64 - 1, 7]),
+        (pa.array([Decimal("7.00"), Decimal("0.50")]), [7, 0.5]),
+        (pa.array([datetime.time(7, 5)], pa.time32("ms")), ["07:05:00"]),
+        (pa.array([datetime.time(7, 5)], pa.time64("ns")), ["07:05:00"]),
+        (pa.array(['"ann"', "7"], pa.json_()), ["ann", 7]),
+        (pa.bool8().wrap_array(pa.array([0, 2], pa.int8())), ["false", "true"]),
+        (pa.array(pd.period_range("2024-01", periods=2, freq="M")), ["2024-01", "2024-02"]),
+        (pa.array(pd.interval_range(0, 1)), ["(0, 1]"]),
+    ],
+)
+def test_a_name_has_the_spelling_that_it_has_in_csv(read, stored, written):
+    columns = WantedColumns(text=["k"], keep_integers=True)
+    in_csv = read("k\n" + "".join(f'"{name}"\n' for name in written), columns).rows
+    assert read(parquet({"k": stored}), columns).rows == in_csv == [(str(name),) for name in written]
+
+
+def test_a_period_is_spelled_in_a_process_that_has_not_loaded_pandas(tmp_path):
+    (tmp_path / "p").write_bytes(marked(pa.array([648, None]), "pandas.period", '{"freq": "M"}'))
+    code = (
+        "import sys; from dpq_beam.io.files import columns, planning, read;"
+        "(split,) = planning.plan_splits(sys.argv[1], columns.WantedColumns(text='k', keep_integers=True));"
+        "print(next(read.read_split(split))['k'].to_pylist())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "p"]) == b"['2024-01', None]\n"
+
+
+@pytest.mark.parametrize("storage", [pa.array([648]), pa.array(["a"]), pa.array([{"x": 1}])])
+@pytest.mark.parametrize("role", ["text", "numbers"])
+def test_an_unknown_extension_type_is_refused(read, storage, role):
+    with pytest.raises(UsageError, match=r"'k' holds 'acme\.code'"):
+        read(marked(storage, "acme.code"), WantedColumns(**{role: ["k"]}))
+
+
+def test_sparks_times_are_instants_in_any_time_zone(read):
+    times = pa.array([datetime.datetime(2024, 1, 10, 2), datetime.datetime(9999, 12, 31)])
+    content = parquet({"t": times}, use_deprecated_int96_timestamps=True, store_schema=False)
+    result = read(content, WantedColumns(times=["t"]), timezone="America/New_York")
+    assert result.rows == [(1_704_852_000 * 10**9,), (None,)]
+
+
+def test_an_interval_is_a_duration_unless_it_has_months():
+    stored = pa.array([struct.pack("<3I", 0, 1, 500), struct.pack("<3I", 1, 0, 0), None], pa.binary(12))
+    lengths = meaning_of(pa.field("c", stored.type), "INTERVAL", stored)
+    assert lengths.to_pylist() == [datetime.timedelta(days=1, milliseconds=500), None, None]
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string(), pa.binary(), None])
+def test_long_keys_make_batches_shorter(tmp_path, kind):
+    keys = pa.array([f"{i:x<10000}" for i in range(100)], kind).dictionary_encode()
+    keys = keys.take(pa.array(list(range(100)) * 200))
+    (tmp_path / "a").write_bytes(parquet({"k": keys if kind is None else keys.dictionary_decode()}))
+    before, sizes, held = pa.total_allocated_bytes(), [], []
+    for item in read_split(*plan_splits(tmp_path / "a", WantedColumns(text=["k"]))):
+        sizes.append(getattr(item, "num_rows", 0))
+        held.append(pa.total_allocated_bytes() - before)
+    assert sum(sizes) == 20_000
+    assert max(sizes) * 10_000 < 70e6 and max(held) < 160e6  # All the rows would take 200 MB.
 
 
 def test_nested_fields_keep_the_typed_names(read):

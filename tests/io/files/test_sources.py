@@ -117,6 +117,23 @@ def test_any_beam_file_system_will_do(read, folder, monkeypatch):
     ]
 
 
+@pytest.mark.parametrize(
+    ("pattern", "names"),
+    [
+        ("g", "abc"), ("g/", "abc"), ("g/*", "abc"), ("g/**", "abc"), ("g/**/*.csv", "abc"), ("g/*.csv", "a"),
+        ("g/*/*.csv", "b"), ("g/s?b", "bc"), ("g/**/[!a].csv", "bc"), ("g/**/deep", "c"), ("g*", "abcd"),
+        ("g/[ab].csv", "a"), ("g/_skipped/*", "e"),
+    ],
+)  # fmt: skip
+def test_a_remote_pattern_matches_what_a_local_one_does(read, tmp_path, monkeypatch, pattern, names):
+    monkeypatch.setattr(FileSystems, "_pipeline_options", PipelineOptions([mounted.flag(tmp_path)]))
+    for name in ("g/a.csv", "g/sub/b.csv", "g/sub/deep/c.csv", "g2/d.csv", "g/_skipped/e.csv"):
+        (tmp_path / "b" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "b" / name).write_text(f"k,v\n{name[-5]},1\n")
+    for root in (tmp_path / "b", "mounted://b"):
+        assert "".join(sorted(key for _, key in read([f"{root}/{pattern}"]).rows)) == names
+
+
 def test_a_wrong_path_is_a_usage_error(read, folder):
     with pytest.raises(UsageError, match=r"No file matches.*Did you mean 'empty\.csv'"):
         read(folder / "emty.csv")
