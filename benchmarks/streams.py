@@ -1,4 +1,4 @@
-"""`dpq stream` on a folder: a soak, the delay after a window closes, and a continual answer under drift."""
+"""`dpq stream` on a folder: a soak, the delay to a release, a restart, and a continual answer under drift."""
 
 import csv
 import os
@@ -22,15 +22,22 @@ from benchmarks.measuring import CAPS, DPQ, JOB, made_up_rows, megabytes, print_
 
 SOAK_WINDOWS, SOAK_WINDOW_SECONDS, SOAK_ROWS = 1000, 0.25, 10_000
 DRIFTING_VALUES, GROWTH = 10**6, 0.1
+FEW_FILES, MANY_FILES, FILE_ROWS, RESTARTS = 100, 1000, 2000, 5
+# A restart is mostly Python starting, whose time varies by several percent.
+RESTART_TARGET = 1.1
 
 _releases: list[dpq.Release] = []
+
+
+def stream_command(*flags: str) -> list[str]:
+    prism = ["--prism_location", os.environ["DPQ_PRISM"]] if "DPQ_PRISM" in os.environ else []
+    return [*DPQ, "stream", *flags, *prism]
 
 
 @contextmanager
 def streaming(*flags: str) -> Iterator[tuple[Any, Iterator[dict[str, str]]]]:
     """The command's process once it is watching, and its rows as they come."""
-    prism = ["--prism_location", os.environ["DPQ_PRISM"]] if "DPQ_PRISM" in os.environ else []
-    command = [*DPQ, "stream", *flags, *prism]
+    command = stream_command(*flags)
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         assert process.stdout and process.stderr
         try:
@@ -72,6 +79,48 @@ def live_windows(count: int, seconds: float, flags: list[str]) -> list[tuple[flo
     return list(seen.values())
 
 
+def restart_seconds(flags: list[str]) -> list[float]:
+    """The least time to restart and catch up, after few files and after many. Every file has new people."""
+
+    def caught_up(folder: Path) -> float:
+        command = stream_command(str(folder), *JOB, *CAPS, *flags, "--settle=0", "--stop-when-idle=0")
+        started = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True)
+        return time.perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as root:
+        folders = [Path(root, str(files)) for files in (FEW_FILES, MANY_FILES)]
+        for folder in folders:
+            folder.mkdir()
+            for number in range(int(folder.name)):
+                rows = made_up_rows(FILE_ROWS, 10, FILE_ROWS // 2, number)
+                people = rows["unit"].to_numpy() + number * FILE_ROWS
+                rows = rows.drop_columns("unit").append_column("unit", [people])
+                pq.write_table(rows, folder / f"{number}.parquet")
+            time.sleep(1)  # This lets the last file's window close, so that no restart needs it.
+            caught_up(folder)
+        times = [[caught_up(folder) for folder in folders] for _ in range(RESTARTS)]
+    return list(np.min(times, axis=0).tolist())
+
+
+def print_restarts() -> None:
+    jobs = {"Continual": ["--continual"], "Windows": ["--window=1s", "--max-windows-contributed=2"]}
+    timed = {name: restart_seconds(flags) for name, flags in jobs.items()}
+    print_table(
+        [
+            "A restart",
+            f"After {FEW_FILES} files, s",
+            f"After {MANY_FILES:,}, s",
+            "Ratio",
+            f"Target, {RESTART_TARGET}",
+        ],
+        [
+            [name, few, many, many / few, verdict(many / few <= RESTART_TARGET)]
+            for name, (few, many) in timed.items()
+        ],
+    )
+
+
 def _keep(release: dpq.Release) -> None:
     _releases.append(release)
 
@@ -106,6 +155,8 @@ def main() -> None:
         header,
         [["With the default --settle of 1 s", np.median(delays), delays.max(), verdict(delays.max() < 2)]],
     )
+
+    print_restarts()
 
     releases, worst, share = continual_excess()
     header = ["Continual releases", "Worst standing error", "As a share of γ + rank_error", "Target, 1"]

@@ -23,6 +23,7 @@ from dpq_beam.io.errors import UsageError, printable
 from dpq_beam.io.file_access import is_local
 from dpq_beam.io.writers import privacy_record
 from dpq_beam.jobs.reading import Job
+from dpq_beam.jobs.stream.checkpoints import run_continual
 from dpq_beam.jobs.stream.feed import Feed
 from dpq_beam.jobs.stream.folder import Folder
 from dpq_beam.jobs.stream.inbox import Inbox
@@ -63,7 +64,7 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     paths, beam_flags = part_words(words)
     _check_flags(paths, beam_flags, flags)
     given = options_in_force(beam_flags)
-    budget = plan_of(flags, opened_at=0).budget  # This comes first, so wrong arguments leave no state.
+    plan_of(flags, opened_at=0)  # This comes first, so wrong arguments leave no state.
     lateness, settle = (
         spelling.length(flag(name), flags.get(name, default))
         for name, default in (("allowed_lateness", "0"), ("settle", "1s"))
@@ -78,10 +79,14 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     )
     _check_places(paths, state, flags.get("output"))
     parameters = parameters_of(flags)
-    # An upgrade can change what a default settles to, and checkpoints that mix compositions would overspend.
-    settled = {"the composition": budget.composition} if "continual" in flags else {}
-    journal = Journal(state, parameters | settled)
-    plan = plan_of(flags, journal.opened_at)
+
+    def composition(settled: Flags) -> dict[str, Any]:
+        """An upgrade can change which one is chosen, and checkpoints that mix two would overspend."""
+        budget = plan_of({**settled, **flags}, opened_at=0).budget
+        return {"the composition": budget.composition} if "continual" in flags else {}
+
+    journal = Journal(state, parameters, derived=composition)
+    plan = plan_of({**journal.settled, **flags}, journal.opened_at)
     job = Job(Intake(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
     closing = Closing(plan.windows, lateness) if plan.windows else None
     scratch = os.path.join(state, "replay")
@@ -99,20 +104,27 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
         return Tally(Tally(dict(inbox.tally)) + Tally(dict(logged)))
 
     _stop_on_signals(counts)
-    if not os.environ.get("DPQ_TRACEBACK"):
-        silence_worker_tracebacks()
-    with running_prism(given) as endpoint:
+
+    def begin() -> Feed:
         tell(str(plan.guarantee))
-        tell(
-            f"Warning: Prism's job port ({endpoint.rpartition(':')[2]}) is open on every network interface, "
-            "with no authentication. Keep it behind a firewall."
-        )
         tell(
             f"Watching {paths[0] if paths else flags['kafka_topic']}. Its state, not private, is in {state}."
         )
         threading.Thread(target=_keep_reporting, args=(counts,), daemon=True).start()
-        options = PipelineOptions([*beam_flags, *_ON_PRISM, f"--job_endpoint={endpoint}"])
-        run_stream(job.intake, Feed(job, inbox, journal, closing, idle), sink, closing, options)
+        return Feed(job, inbox, journal, closing, idle)
+
+    if closing is None:
+        run_continual(job, begin(), journal, sink)
+    else:
+        if not os.environ.get("DPQ_TRACEBACK"):
+            silence_worker_tracebacks()
+        with running_prism(given) as endpoint:
+            tell(
+                f"Warning: Prism's job port ({endpoint.rpartition(':')[2]}) is open on every network "
+                "interface, with no authentication. Keep it behind a firewall."
+            )
+            options = PipelineOptions([*beam_flags, *_ON_PRISM, f"--job_endpoint={endpoint}"])
+            run_stream(job.intake, begin(), sink, closing, options)
     journal.close()
     tell_counts(counts())
 

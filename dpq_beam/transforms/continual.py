@@ -47,21 +47,21 @@ class Checkpoints(beam.PTransform):
         self._plan = plan
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
-        points = rows | beam.FlatMap(_points_by_key).with_output_types(tuple[bytes, bytes])
+        points = rows | beam.FlatMap(points_by_key).with_output_types(tuple[bytes, bytes])
         return points | beam.ParDo(_ReleaseAtCheckpoints(self._plan)).with_output_types(Any)
 
 
-def _points_by_key(rows: Rows) -> Iterator[tuple[bytes, bytes]]:
+def points_by_key(rows: Rows) -> Iterator[tuple[bytes, bytes]]:
     if len(rows):
         for key, part in split_by(rows, "key") if "key" in rows.column_names else [(b"", rows)]:
             yield key, numbers_of(part, "point").astype("<i8").tobytes()
 
 
-class _ReleaseAtCheckpoints(beam.DoFn):
-    """The runner commits a key's progress with its releases, so no checkpoint is passed twice."""
+class Checkpointer:
+    """Adds values to a key, and releases it at each checkpoint that they reach.
 
-    PROGRESS = ReadModifyWriteStateSpec("progress", BytesCoder())
-    PIECES = BagStateSpec("accumulators", BytesCoder())
+    The caller must commit the key's state together with its releases, so that no checkpoint is passed twice.
+    """
 
     def __init__(self, plan: Plan) -> None:
         assert plan.schedule
@@ -72,13 +72,9 @@ class _ReleaseAtCheckpoints(beam.DoFn):
         spending = (settings.caps.keys, settings.caps.values, plan.budget.composition)
         self._terms = " ".join(map(str, (*terms, *spending))).encode()
 
-    def process(
-        self,
-        element: tuple[bytes, bytes],
-        progress: Any = beam.DoFn.StateParam(PROGRESS),
-        pieces: Any = beam.DoFn.StateParam(PIECES),
-    ) -> Iterator[Outcome]:
-        key, points = element[0], np.frombuffer(element[1], "<i8")
+    def advance(self, key: bytes, packed_points: bytes, progress: Any, pieces: Any) -> Iterator[Outcome]:
+        """`progress` is the key's cell of state, with `read` and `write`, and `pieces` is its bag."""
+        points = np.frombuffer(packed_points, "<i8")
         count, stored = self._read(progress.read())
         accumulator = Accumulator(self._plan.settings.layout)
         while len(points) and (checkpoint := self._schedule.after(count)) is not None:
@@ -93,7 +89,7 @@ class _ReleaseAtCheckpoints(beam.DoFn):
                 stored = 0
             if reached:
                 yield 0, key, self._plan.release(accumulator, checkpoint)
-        if self._schedule.after(count) is not None:  # or the budget is spent, and the values can go
+        if self._schedule.after(count) is not None:  # Once the budget is spent, the values can go.
             pieces.add(accumulator.to_bytes())
             stored += 1
         progress.write(_ENVELOPE.seal(_PROGRESS.pack(count, stored), self._terms))
@@ -108,6 +104,21 @@ class _ReleaseAtCheckpoints(beam.DoFn):
                 "caps, and going on would overspend. Restore the earlier arguments."
             )
         return _PROGRESS.unpack_from(body)
+
+
+class _ReleaseAtCheckpoints(Checkpointer, beam.DoFn):
+    """Keeps each key's state in Beam, whose runner commits it with the releases."""
+
+    PROGRESS = ReadModifyWriteStateSpec("progress", BytesCoder())
+    PIECES = BagStateSpec("accumulators", BytesCoder())
+
+    def process(
+        self,
+        element: tuple[bytes, bytes],
+        progress: Any = beam.DoFn.StateParam(PROGRESS),
+        pieces: Any = beam.DoFn.StateParam(PIECES),
+    ) -> Iterator[Outcome]:
+        yield from self.advance(*element, progress, pieces)
 
 
 class _ContinualQuantiles(OurTransform):

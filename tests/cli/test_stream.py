@@ -122,11 +122,12 @@ def test_restarts_draw_nothing_again_keep_the_caps_and_give_no_window_a_second_c
     plan = plan_of({**settings, "value": "ms", "privacy_unit": ["user"], "window": "1m"})
     even_odds = plan.budget.selection.even_odds
     first = [row for minute in range(40) for row in visits(minute, users(minute, even_odds))]
-    put(stream.inbox, "first.csv", table(first + visits(40, users("regular", 100))))
-    # On its own, so that no open window needs the first file, and only the caps do.
+    oldest = put(stream.inbox, "first.csv", table(first + visits(40, users("regular", 100))))
+    # On its own, so that no open window needs the first file.
     put(stream.inbox, "clock.csv", table(visits(41, ["clock"])))
     before = by_minute(stream.catch_up(flags).rows)
     assert 40 in before and 1 < len(before) < 41
+    oldest.unlink()
 
     later = visits(42, users("regular", 100), "spent") + visits(42, users("new", 100), "new")
     put(stream.inbox, "later.csv", table(later + visits(43, ["clock"])))

@@ -234,14 +234,18 @@ def test_a_password_is_used_over_tls_and_kept_nowhere(broker, stream, password, 
     assert [name for name, content in files.items() if password.encode() in content] == []
 
 
-def test_a_restart_is_refused_when_its_messages_are_gone(broker, stream):
+def test_messages_that_were_read_can_go_but_unread_ones_cannot(broker, stream):
     traffic = Traffic(broker, 1)
     send_round(traffic, lambda _: 0)
     stream.start(traffic, CONTINUAL)
-    stream.wait_for(expected := {(20, "r0"): 20, (20, "r1"): 20})
+    stream.wait_for({(20, "r0"): 20, (20, "r1"): 20})
     stream.stop()
-    traffic.delete_before(0, 10)
+    traffic.delete_before(0, 40)
     send_round(traffic, lambda _: 0)
+    assert stream.start(traffic, CONTINUAL, "--stop-when-idle=0").wait(PATIENCE_SECONDS) == 0
+    assert max(expected := stream.counts()) == (39, "r1")
+    send_round(traffic, lambda _: 0)
+    traffic.delete_before(0, 90)
     assert stream.start(traffic, CONTINUAL).wait(PATIENCE_SECONDS) == 3
     assert "are gone" in stream.told and stream.counts() == expected
 

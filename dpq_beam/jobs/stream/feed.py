@@ -10,6 +10,7 @@ import numpy as np
 from dpq_beam.jobs.reading import Job
 from dpq_beam.jobs.stream.inbox import Arrived, Inbox
 from dpq_beam.jobs.stream.journal import BEFORE_ALL_TIME, Journal, Step
+from dpq_beam.jobs.stream.snapshot import admit
 from dpq_beam.privacy.domain.rows import Rows, numbers_of
 from dpq_beam.privacy.options import ALL_WINDOWS
 from dpq_beam.sketch.summary import Integers
@@ -30,6 +31,8 @@ class Tick:
 
 # Rows, a range of public windows that have begun, or a tick.
 Event = Rows | range | Tick
+# A journalled delivery, if one came, its batches, and the arrival time that the input has then reached.
+Turn = tuple[Step | None, Iterable[Arrived], int]
 
 
 class Feed:
@@ -44,6 +47,7 @@ class Feed:
     ) -> None:
         self._job, self._inbox, self._journal, self._closing = job, inbox, journal, closing
         self._plan, self._stop_when_idle = job.intake.plan, stop_when_idle
+        self.tally = inbox.tally
         self._next_opening = (self._plan.public_windows or range(1)).start
         self._clock, self._stored_clock = BEFORE_ALL_TIME, journal.clock
 
@@ -52,68 +56,67 @@ class Feed:
         """Whether every window is released, and so must be announced."""
         return self._plan.settings.public_windows is ALL_WINDOWS and not self._plan.selects
 
-    @property
-    def admits(self) -> bool:
-        """Whether units are bounded over the whole stream."""
-        settings = self._plan.settings
-        return bool(settings.unit) and (self._closing is None or isinstance(settings.caps.periods, int))
-
-    def events(self) -> Iterator[Event]:
+    def turns(self) -> Iterator[Turn]:
+        """The steps that a restart still needs, then new input. Finish each step before taking the next."""
         journal, inbox = self._journal, self._inbox
-        from_the_start = self.admits or self._closing is None
-        if not from_the_start:
-            journal.forget_unneeded_steps()
         # The run ends at a time that public arrivals alone decide, however long the rows take to read.
         patience = sys.maxsize if self._stop_when_idle is None else int(self._stop_when_idle * 10**6)
         stop_at, last_tidied = time.time_ns() // 1000 + patience, time.monotonic()
+        journal.forget_unneeded_steps()
         steps = journal.steps()
         for step, batches in zip(steps, inbox.replay([step.description for step in steps]), strict=True):
-            yield from self._advance(step.clock)
-            yield from self._advance((yield from self._take(step, batches)))
-        yield from self._advance(self._stored_clock)
+            yield step, batches, step.clock
+        yield None, (), self._stored_clock
         while True:
             delivery, reached = inbox.poll(stop_at)
-            latest, stop_at = self._clock, max(stop_at, inbox.active_at + patience)
+            stop_at = max(stop_at, inbox.active_at + patience)
             if delivery:
                 step = journal.begin_step(delivery.description, delivery.marks, self._stored_clock)
-                latest = yield from self._take(step, delivery.batches)
-            yield from self._advance(
-                latest if self._plan.follows_rows else min(reached, stop_at), not delivery
-            )
-            if not from_the_start and time.monotonic() > last_tidied + 60:
+                yield step, delivery.batches, min(reached, stop_at)
+            else:
+                yield None, (), min(reached, stop_at)
+            if time.monotonic() > last_tidied + 60:
                 journal.forget_unneeded_steps()
                 last_tidied = time.monotonic()
             if reached >= stop_at:
                 return
 
+    def events(self) -> Iterator[Event]:
+        """A stream of windows: its admitted rows, its windows as they begin, and its clock."""
+        for step, batches, reached in self.turns():
+            latest = self._stored_clock
+            if step:
+                yield from self._advance(step.clock)
+                latest = yield from self._take(step, batches)
+            yield from self._advance(latest if self._plan.follows_rows else reached, idle=step is None)
+
     def _take(self, step: Step, batches: Iterable[Arrived]) -> Generator[Event, None, int]:
         """Gives a step's rows, and returns the time that they move the clock to."""
-        job, closing, tally = self._job, self._closing, self._inbox.tally
+        job, closing, tally = self._job, self._closing, self.tally
+        assert closing
         latest, windows = step.clock, set[int]()
         for batch, arrivals in batches:
-            periods = None
-            if closing:
-                # Input can come to light after its recorded arrival: in a folder that was moved in, or in a
-                # file that its writer held open. It arrives now, and not in a window that has closed.
-                times = arrivals = np.maximum(arrivals, step.clock)
-                if job.timestamp:
-                    batch, times, timed = job.with_times(batch, tally)
-                    arrivals = arrivals[timed]
-                if self._plan.follows_rows:
-                    latest, arrivals = int(times.max(initial=latest)), np.full(len(times), step.clock)
-                periods = closing.windows.periods(times)
-                on_time = _closing_times(closing, periods) > arrivals
-                tally["late"] += int(np.count_nonzero(~on_time))
-                if not self._plan.follows_rows:
-                    early = times > arrivals + _FARTHEST_AHEAD
-                    tally["early"] += int(np.count_nonzero(early))
-                    on_time &= ~early
-                if not on_time.all():
-                    batch, periods = batch.filter(on_time), periods[on_time]
+            # Input can come to light after its recorded arrival: in a folder that was moved in, or in a
+            # file that its writer held open. It arrives now, and not in a window that has closed.
+            times = arrivals = np.maximum(arrivals, step.clock)
+            if job.timestamp:
+                batch, times, timed = job.with_times(batch, tally)
+                arrivals = arrivals[timed]
+            if self._plan.follows_rows:
+                latest, arrivals = int(times.max(initial=latest)), np.full(len(times), step.clock)
+            periods = closing.windows.periods(times)
+            on_time = _closing_times(closing, periods) > arrivals
+            tally["late"] += int(np.count_nonzero(~on_time))
+            if not self._plan.follows_rows:
+                early = times > arrivals + _FARTHEST_AHEAD
+                tally["early"] += int(np.count_nonzero(early))
+                on_time &= ~early
+            if not on_time.all():
+                batch, periods = batch.filter(on_time), periods[on_time]
             for rows in job.rows(batch, periods, tally):
-                if closing:
-                    windows.update(self._windows_of(rows))
-                yield rows
+                admitted = admit(self._plan, self._journal, rows, tally)
+                windows.update(self._windows_of(admitted))
+                yield admitted
         self._store_clock(latest)
         self._journal.finish_step(step, windows)
         return latest

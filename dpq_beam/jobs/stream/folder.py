@@ -71,7 +71,12 @@ class Folder(Inbox):
                 "Run the command on Linux or macOS, or under WSL."
             )
         for mark in marks.values():
-            self._remember(_Part(**mark))
+            self._remember(part := _Part(**mark))
+            self._judged[part.name] = (
+                part.inode,
+                part.size,
+                part.arrival,
+            )  # It is not opened unless it changes.
 
     def poll(self, until: int = sys.maxsize) -> tuple[Delivery | None, int]:
         if not self._queue:
@@ -88,7 +93,7 @@ class Folder(Inbox):
         except (DataError, UsageError, OSError) as error:
             # A column missing from the first file is most likely a mistyped flag. But JSON's columns come
             # from its rows, and one person's row must not decide whether the stream goes on.
-            is_first = not self._taken and not self._judged
+            is_first = not self._judged
             if isinstance(error, UsageError) and is_first and _NAMES_ITS_COLUMNS.search(name):
                 raise
             _LOG.warning("%s It is skipped until it changes.", error)
@@ -291,7 +296,7 @@ def _rows_of(part: _Part, batches: Iterable[pa.RecordBatch]) -> Iterator[Arrived
 
 
 def _state(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_ino, status.st_size, status.st_ctime_ns
+    return status.st_ino, status.st_size, status.st_ctime_ns // 1000
 
 
 def _digest(path: str, size: int) -> str:

@@ -1,4 +1,4 @@
-"""A stream's record of its salt, its input and what it has committed. It is the operator's, and not private.
+"""A stream's record of its salt, input, snapshot and releases. It is the operator's, and not private.
 
 It is one SQLite file, whose `user_version` is the format version. Every later release must open it.
 """
@@ -9,14 +9,15 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from dpq_beam.io.errors import DataError, UsageError, printable
 from dpq_beam.privacy.sampling import noise
 
-_FILE, _VERSION = "journal.sqlite", 1
+_FILE, _VERSION = "journal.sqlite", 2
+# The tables of version 1. A new journal starts with them too, and takes the same migration.
 _TABLES = (
     # One row. `clock` is the last edge or closing time of a window that was passed, in microseconds.
     "job (parameters TEXT, salt TEXT, opened_at INTEGER, clock INTEGER)",
@@ -27,6 +28,15 @@ _TABLES = (
     "needs (window INTEGER, step INTEGER, PRIMARY KEY (window, step))",
     # A window, with an empty key, or a key's checkpoint. `unshown` is its table until it has been written.
     "commits (number INTEGER, key BLOB, unshown BLOB, PRIMARY KEY (number, key))",
+)
+_TO_VERSION_2 = (
+    "ALTER TABLE job ADD COLUMN settled TEXT DEFAULT '{}'",
+    # The snapshot. A `place` is a unit's period or key, or the empty text if the job has neither.
+    "CREATE TABLE allowances (unit BLOB, place BLOB, used INTEGER, PRIMARY KEY (unit, place)) WITHOUT ROWID",
+    "CREATE TABLE progress (key BLOB PRIMARY KEY, state BLOB)",
+    "CREATE TABLE pieces (key BLOB, piece BLOB)",
+    "CREATE INDEX pieces_of_a_key ON pieces (key)",
+    "PRAGMA user_version=2",
 )
 BEFORE_ALL_TIME = -(2**63) // 1000 // 1000 * 1000
 
@@ -39,23 +49,37 @@ class Step:
 
 
 class Journal:
-    """Every method is one transaction, on disk before it returns. Only one process can hold a journal."""
+    """Each method is on disk when it returns, unless a `transaction` encloses it. One process holds it.
 
-    def __init__(self, folder: str, parameters: Mapping[str, Any]) -> None:
-        self._lock = threading.Lock()
+    `defaults` become `settled` at a stream's first start, and no later release's defaults change them. They
+    are empty for a stream that began in version 1. `derived` gives any further parameters that follow from
+    what is settled, which must stay the same too.
+    """
+
+    def __init__(
+        self,
+        folder: str,
+        parameters: Mapping[str, Any],
+        defaults: Mapping[str, Any] | None = None,
+        derived: Callable[[dict[str, Any]], dict[str, Any]] = lambda _: {},
+    ) -> None:
+        self._lock = threading.RLock()
         self._place = place = f"The stream's state in {printable(folder)}"
         try:
             os.makedirs(folder, mode=0o700, exist_ok=True)
             path = os.path.join(folder, _FILE)
             self._database = sqlite3.connect(path, timeout=1, check_same_thread=False, isolation_level=None)
+            with contextlib.suppress(OSError):  # It holds people's names. Some file systems have no modes.
+                os.chmod(path, 0o600)
             with contextlib.ExitStack() as on_refusal:
                 on_refusal.callback(self.close)
                 for setting in ("locking_mode=EXCLUSIVE", "journal_mode=WAL", "synchronous=FULL"):
                     self._database.execute(f"PRAGMA {setting}")
                 with self._database as database:
                     database.execute("BEGIN IMMEDIATE")
-                    self._prepare(database, place, json.loads(json.dumps(parameters)))
-                    salt, self.opened_at = database.execute("SELECT salt, opened_at FROM job").fetchone()
+                    self._migrate()
+                    self._check(lambda settled: {**parameters, **derived(settled)}, dict(defaults or {}))
+                    job = database.execute("SELECT salt, opened_at, settled FROM job").fetchone()
                 on_refusal.pop_all()
         except (OSError, sqlite3.OperationalError) as error:
             if "locked" in str(error):
@@ -65,47 +89,60 @@ class Journal:
             raise DataError(
                 f"{place} is damaged ({error}). Restore it; starting afresh spends the budget again."
             ) from None
-        self.salt = int(salt)
+        self.salt, self.opened_at = int(job[0]), int(job[1])
+        self.settled: dict[str, Any] = json.loads(job[2])
 
     @staticmethod
     def exists(folder: str) -> bool:
         return os.path.exists(os.path.join(folder, _FILE))
 
-    @staticmethod
-    def _prepare(database: sqlite3.Connection, place: str, parameters: dict[str, Any]) -> None:
+    def _migrate(self) -> None:
+        database = self._database
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version == 0:
             for table in _TABLES:
                 database.execute(f"CREATE TABLE {table}")
             database.execute("CREATE INDEX waiting ON commits (number, key) WHERE unshown IS NOT NULL")
             database.execute("INSERT INTO job VALUES ('{}', '', 0, ?)", (BEFORE_ALL_TIME,))
-            database.execute(f"PRAGMA user_version={_VERSION}")
-        elif version != _VERSION:
-            raise DataError(f"{place} has format version {version}, not {_VERSION}. Upgrade dpq-beam.")
-        stored, salt = database.execute("SELECT parameters, salt FROM job").fetchone()
+        elif version not in (1, _VERSION):
+            raise DataError(f"{self._place} has format version {version}, not {_VERSION}. Upgrade dpq-beam.")
+        if version < 2:
+            for statement in _TO_VERSION_2:
+                database.execute(statement)
+            # Version 1 had no snapshot, and kept every step of the jobs that need one. One last replay of
+            # those steps builds it, and finds again which windows need them.
+            flags = json.loads(database.execute("SELECT parameters FROM job").fetchone()[0])
+            if "--continual" in flags or str(flags.get("--max-windows-contributed")).isdigit():
+                database.execute("UPDATE steps SET finished = 0")
+                database.execute("DELETE FROM needs")
+
+    def _check(self, parameters_under: Callable[[dict[str, Any]], Any], defaults: dict[str, Any]) -> None:
+        database = self._database
+        stored, salt, settled = database.execute("SELECT parameters, salt, settled FROM job").fetchone()
         before = json.loads(stored)
+        parameters = json.loads(json.dumps(parameters_under(json.loads(settled) if salt else defaults)))
         changed = sorted(name for name in before | parameters if before.get(name) != parameters.get(name))
         used = database.execute("SELECT 1 FROM marks UNION ALL SELECT 1 FROM commits LIMIT 1").fetchone()
         if changed and used:
             was = ", ".join(f"{name} was {before.get(name, 'not given')}" for name in changed)
             raise UsageError(
-                f"{place} belongs to a job with other parameters: {printable(was)}. Restore them or, for a "
-                "new job with a budget of its own, give --state and --output new folders."
+                f"{self._place} belongs to a job with other parameters: {printable(was)}. Restore them "
+                "or, for a new job with a budget of its own, give --state and --output new folders."
             )
         if changed or not salt:  # Nothing has been read or released, so a mistyped start leaves no mark.
-            fresh = (
-                json.dumps(parameters),
-                str(noise.random_bits(64)),
-                time.time_ns() // 1000,
-                BEFORE_ALL_TIME,
+            terms = json.dumps(parameters_under(defaults)), json.dumps(defaults)
+            database.execute(
+                "UPDATE job SET parameters = ?, settled = ?, salt = ?, opened_at = ?, clock = ?",
+                (*terms, str(noise.random_bits(64)), time.time_ns() // 1000, BEFORE_ALL_TIME),
             )
-            database.execute("UPDATE job SET parameters = ?, salt = ?, opened_at = ?, clock = ?", fresh)
 
     @contextlib.contextmanager
-    def _transaction(self) -> Iterator[sqlite3.Connection]:
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """Stores all that is done inside it, or nothing. One that is nested joins the outer one."""
         try:
-            with self._lock, self._database:
-                self._database.execute("BEGIN IMMEDIATE")
+            with self._lock, contextlib.ExitStack() as outermost:
+                if not self._database.in_transaction:
+                    outermost.enter_context(self._database).execute("BEGIN IMMEDIATE")
                 yield self._database
         except sqlite3.OperationalError as error:
             raise OSError(
@@ -133,7 +170,7 @@ class Journal:
         return bool(self._rows("SELECT 1 FROM commits LIMIT 1"))
 
     def begin_step(self, description: Any, marks: Mapping[str, Any], clock: int) -> Step:
-        with self._transaction() as database:
+        with self.transaction() as database:
             database.executemany(
                 "REPLACE INTO marks VALUES (?, ?)", [(n, json.dumps(m)) for n, m in marks.items()]
             )
@@ -143,12 +180,12 @@ class Journal:
             return Step(int(added.lastrowid or 0), description, clock)
 
     def store_clock(self, clock: int) -> None:
-        with self._transaction() as database:
+        with self.transaction() as database:
             database.execute("UPDATE job SET clock = max(clock, ?)", (clock,))
 
     def finish_step(self, step: Step, windows: Iterable[int]) -> None:
         """Records which windows need the step. Call it before the runner is told that any of them closed."""
-        with self._transaction() as database:
+        with self.transaction() as database:
             database.executemany(
                 "INSERT OR IGNORE INTO needs SELECT ?1, ?2 "
                 "WHERE NOT EXISTS (SELECT 1 FROM commits WHERE number = ?1)",
@@ -161,7 +198,7 @@ class Journal:
         return [Step(number, json.loads(description), clock) for number, description, clock in rows]
 
     def forget_unneeded_steps(self) -> None:
-        with self._transaction() as database:
+        with self.transaction() as database:
             database.execute("DELETE FROM steps WHERE finished AND number NOT IN (SELECT step FROM needs)")
 
     def is_committed(self, number: int, key: bytes = b"") -> bool:
@@ -169,7 +206,7 @@ class Journal:
 
     def commit(self, number: int, key: bytes, table: bytes | None) -> None:
         """Stores a release unless one is stored already. With no table, it records that none is due."""
-        with self._transaction() as database:
+        with self.transaction() as database:
             database.execute("INSERT OR IGNORE INTO commits VALUES (?, ?, ?)", (number, key, table))
             database.execute("DELETE FROM needs WHERE window = ?", (number,))
 
@@ -177,5 +214,5 @@ class Journal:
         return self._rows("SELECT * FROM commits WHERE unshown IS NOT NULL ORDER BY number, key")
 
     def mark_shown(self, number: int, key: bytes) -> None:
-        with self._transaction() as database:
+        with self.transaction() as database:
             database.execute("UPDATE commits SET unshown = NULL WHERE number = ? AND key = ?", (number, key))

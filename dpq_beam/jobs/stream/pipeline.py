@@ -1,4 +1,4 @@
-"""A live stream as a pipeline on Prism.
+"""A stream of windows, as a pipeline on Prism.
 
 The source and the sink share a journal and a consumer, which cannot be pickled. Beam pickles every step, even
 for workers that are threads of this process, as Prism's are. So those two steps find the running stream
@@ -25,8 +25,6 @@ from dpq_beam.jobs.stream.journal import BEFORE_ALL_TIME
 from dpq_beam.jobs.stream.sink import Sink
 from dpq_beam.privacy.domain.rows import Rows
 from dpq_beam.privacy.job.intake import Intake
-from dpq_beam.transforms.admission import Admit
-from dpq_beam.transforms.continual import Checkpoints
 from dpq_beam.transforms.graph import Outcome, Releases
 from dpq_beam.transforms.windowing import Closing, Gather, addressed, partition_of
 
@@ -41,7 +39,6 @@ class _Running:
 
     events: Iterator[Event]
     sink: Sink
-    numbered: int = 0
     clock: int = BEFORE_ALL_TIME
     error: Exception | None = None
 
@@ -65,26 +62,20 @@ class _Running:
         return None
 
 
-def run_stream(
-    intake: Intake, feed: Feed, sink: Sink, closing: Closing | None, options: PipelineOptions
-) -> None:
+def run_stream(intake: Intake, feed: Feed, sink: Sink, closing: Closing, options: PipelineOptions) -> None:
     """Runs until the feed ends. Windows that are still open then stay open, for a restart to finish."""
     handle = Shared()
     running = handle.acquire(lambda: _Running(feed.events(), sink))
     with running.keeping_errors(), beam.Pipeline(options=options) as pipeline:
-        source = beam.ParDo(_Source(handle, closing)).with_output_types(tuple[int, Rows], openings=range)
+        source = beam.ParDo(_Source(handle)).with_output_types(Rows, openings=range)
         events = pipeline | beam.Impulse() | source.with_outputs("openings", main="rows")
-        rows = events.rows | (Admit(intake, numbered=True) if feed.admits else beam.Values())
-        if closing is None:
-            _ = rows | Checkpoints(intake.plan) | beam.Map(_commit_checkpoint, handle)
-        else:
-            _ = (
-                rows
-                | Releases(intake, closing, events.openings if feed.opens_windows else None)
-                | beam.FlatMap(_by_window, closing).with_output_types(tuple[bytes, Any])
-                | "ByWindow" >> Gather(closing)
-                | beam.Map(_commit_window, handle, closing)
-            )
+        _ = (
+            events.rows
+            | Releases(intake, closing, events.openings if feed.opens_windows else None)
+            | beam.FlatMap(_by_window, closing).with_output_types(tuple[bytes, Any])
+            | "ByWindow" >> Gather(closing)
+            | beam.Map(_commit_window, handle, closing)
+        )
     if running.error:
         raise running.error
 
@@ -101,8 +92,8 @@ class _Source(beam.DoFn, beam.RestrictionProvider):
     It has one restriction, which counts bundles. With several, Prism would close windows by the fastest.
     """
 
-    def __init__(self, handle: Shared, closing: Closing | None) -> None:
-        self._handle, self._closing = handle, closing
+    def __init__(self, handle: Shared) -> None:
+        self._handle = handle
 
     def initial_restriction(self, _: Any) -> OffsetRange:
         return OffsetRange(0, sys.maxsize)
@@ -124,14 +115,11 @@ class _Source(beam.DoFn, beam.RestrictionProvider):
         tracker.try_claim(tracker.current_restriction().start)
         while (event := running.next_event()) is not None:
             if isinstance(event, Tick):
-                running.clock = event.time if self._closing else running.clock
+                running.clock = event.time
             elif isinstance(event, range):
                 yield beam.TaggedOutput("openings", TimestampedValue(event, _instant(running.clock)))
             else:
-                if not self._closing:  # Prism takes waiting elements in the order of their times.
-                    running.clock += 1000
-                yield TimestampedValue((running.numbered, event), _instant(running.clock))
-                running.numbered += 1
+                yield TimestampedValue(event, _instant(running.clock))
             if time.monotonic() > deadline or (isinstance(event, Tick) and event.idle):
                 watermark.set_watermark(_instant(running.clock))
                 tracker.defer_remainder()
@@ -155,8 +143,3 @@ def _commit_window(gathered: tuple[bytes, Iterable[Outcome]], handle: Shared, cl
     if closing.time(window) <= running.clock:
         with running.keeping_errors():
             running.sink.commit_window(window, gathered[1])
-
-
-def _commit_checkpoint(outcome: Outcome, handle: Shared) -> None:
-    with (running := _Running.behind(handle)).keeping_errors():
-        running.sink.commit_checkpoint(outcome)

@@ -44,10 +44,9 @@ class Sink:
         self.show_committed()
 
     def commit_checkpoint(self, outcome: Outcome) -> None:
+        """It shows nothing, since the caller's transaction can still be rolled back."""
         assert outcome[2] is not None and outcome[2].checkpoint is not None
-        if not self._journal.is_committed(outcome[2].checkpoint, outcome[1]):
-            self._journal.commit(outcome[2].checkpoint, outcome[1], self._table([outcome]))
-            self.show_committed()
+        self._journal.commit(outcome[2].checkpoint, outcome[1], self._table([outcome]))
 
     def _table(self, outcomes: Iterable[Outcome]) -> bytes | None:
         table = result_table(self._plan, outcomes, keep_unsupported=self._keep_unsupported)

@@ -4,11 +4,13 @@ A unit keeps the first windows or keys that it is admitted to. None is ever evic
 have paid for it. The outcome depends on the order of the unit's own rows, and on nothing else.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
+from dpq_beam.privacy.bounding.trimming import Caps
 from dpq_beam.privacy.domain.rows import (
     Rows,
     array_of,
@@ -23,6 +25,13 @@ from dpq_beam.sketch.encoding import Envelope
 # The body is an Arrow stream with the columns `unit`, `group` and `used`: the values newly admitted.
 _ENVELOPE = Envelope("a record of allowances", b"DPQU", 1)
 
+# A unit, one of its keys or periods, and how many values it has used there.
+Charge = tuple[bytes, Any, int]
+
+
+def charges_in(record: bytes) -> Iterator[Charge]:
+    return zip(*from_bytes(_ENVELOPE.open(record)).to_pydict().values(), strict=True)
+
 
 class Allowances:
     """A unit gets `groups` distinct cells of the column `by`, and `values` rows in each if that is set."""
@@ -30,6 +39,13 @@ class Allowances:
     def __init__(self, by: Literal["key", "period"], groups: int, values: int | None) -> None:
         self._by, self._groups, self._values = by, groups, values
         self._used: dict[bytes, dict[Any, int]] = {}
+
+    @staticmethod
+    def under(caps: Caps) -> "Allowances":
+        """No allowance used yet: of windows where their number is capped, and otherwise of keys."""
+        if isinstance(caps.periods, int):
+            return Allowances("period", caps.periods, None)
+        return Allowances("key", caps.keys, caps.values)
 
     def admit(self, rows: Rows) -> tuple[Rows, bytes | None]:
         """The rows admitted, and the record of that for `restore`, if it changed anything."""
@@ -58,7 +74,10 @@ class Allowances:
         return rows.filter(kept), _ENVELOPE.seal(to_bytes(changes)) if len(changes) else None
 
     def restore(self, record: bytes) -> None:
-        for unit, group, count in zip(*from_bytes(_ENVELOPE.open(record)).to_pydict().values(), strict=True):
+        self.charge(charges_in(record))
+
+    def charge(self, charges: Iterable[Charge]) -> None:
+        for unit, group, count in charges:
             used = self._used.setdefault(unit, {})
             used[group] = used.get(group, 0) + count
 

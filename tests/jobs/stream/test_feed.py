@@ -125,20 +125,30 @@ def test_a_closed_window_stays_closed_though_the_system_clock_is_set_back(journa
         (TIMED, {1: 1}),
         ({**TIMED, "window": "2m", "period": "1m"}, {0: 1, 1: 1}),
         ({**UNITS, "max_windows_contributed": "each"}, {1: 1}),
-        ({**UNITS, "max_windows_contributed": "3"}, {0: 1, 1: 1}),
+        ({**UNITS, "max_windows_contributed": "3"}, {1: 1}),
     ],
     ids=["fixed", "sliding", "units in each window", "units across windows"],
 )
-def test_a_restart_replays_what_open_windows_and_the_caps_need(journal, flags, replayed):
+def test_a_restart_replays_only_what_open_windows_need(journal, flags, replayed):
     Fed(journal, flags, [(10, [10]), (70, [70])])
     journal.commit(0, b"", None)
     assert Fed(journal, flags, []).minutes == replayed
 
 
-def test_a_continual_job_replays_everything_in_order(journal):
-    flags = {**EACH_ROW, "continual": True}
-    Fed(journal, flags, [(10, [0] * 3), (20, [0]), (30, [0] * 2)])
-    assert list(map(len, Fed(journal, flags, []).rows)) == [3, 1, 2]
+def test_a_unit_keeps_the_same_windows_however_often_the_stream_restarts(journal):
+    flags = {**UNITS, "max_windows_contributed": "2"}
+    assert Fed(journal, flags, [(10, [10]), (20, [190, 130])]).minutes == {0: 1, 3: 1}
+    journal.commit(0, b"", None)
+    fed = Fed(journal, flags, [(70, [70, 130, 190])])
+    assert (fed.minutes, fed.tally["over_cap"]) == ({3: 2}, 3)
+
+
+def test_an_allowance_is_stored_before_its_row_is_given(journal):
+    job = job_of({**UNITS, "max_windows_contributed": "1"})
+    events = Feed(job, Script([(10, [10])]), journal, Closing(job.intake.plan.windows, 0), None).events()
+    next(event for event in events if isinstance(event, Rows))
+    with journal.transaction() as database:
+        assert database.execute("SELECT place, used FROM allowances").fetchall() == [(0, 1)]
 
 
 def test_all_windows_opens_each_uncommitted_window_before_the_clock_passes_it(journal):

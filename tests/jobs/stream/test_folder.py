@@ -295,6 +295,14 @@ def test_a_file_that_comes_after_the_time_to_stop_does_not_put_it_off(watcher):
     assert watcher.folder.active_at < until
 
 
+def test_a_restart_opens_no_file_that_has_not_changed(watcher, monkeypatch):
+    put(watcher.path, "a.csv", "ms\n1\n")
+    assert watcher.new_values() == [1]
+    monkeypatch.setattr(folder, "_first_bytes", None)
+    watcher.restart()
+    assert watcher.new_values() == []
+
+
 def test_windows_is_refused(watcher, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(UsageError, match="on Windows"):
         patch.setattr(sys, "platform", "win32")

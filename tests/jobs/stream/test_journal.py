@@ -33,6 +33,7 @@ def test_each_job_has_its_own_salt_in_a_folder_that_others_cannot_read(tmp_path)
     with opened(tmp_path / "a") as one, opened(tmp_path / "b") as other:
         assert one.salt != other.salt
     assert stat.S_IMODE((tmp_path / "a").stat().st_mode) == 0o700
+    assert stat.S_IMODE((tmp_path / "a" / "journal.sqlite").stat().st_mode) == 0o600
 
 
 def test_the_first_commit_stands_even_once_it_is_shown(tmp_path):
@@ -103,6 +104,18 @@ def test_a_write_that_fails_names_the_folder_and_stores_nothing(tmp_path):
         assert not journal.is_committed(0)
 
 
+def test_a_stream_keeps_the_defaults_that_it_began_with_and_what_follows_from_them(tmp_path):
+    def start(method, derived=lambda settled: {"cost": settled["method"]}):
+        return contextlib.closing(Journal(str(tmp_path), PARAMETERS, {"method": method}, derived))
+
+    with start("old") as journal:
+        journal.commit(0, b"", None)
+    with start("new") as journal:
+        assert journal.settled == {"method": "old"}
+    with pytest.raises(UsageError, match="cost was old"):
+        start("old", lambda _: {"cost": "other"})
+
+
 def test_only_one_stream_holds_a_journal(tmp_path):
     with opened(tmp_path), pytest.raises(UsageError, match="in use by another"):
         Journal(str(tmp_path), PARAMETERS)
@@ -117,6 +130,6 @@ def test_a_damaged_journal_is_refused_and_left_alone(tmp_path):
 
 def test_a_later_format_is_refused(tmp_path):
     with contextlib.closing(sqlite3.connect(tmp_path / "journal.sqlite")) as database:
-        database.execute("PRAGMA user_version=2")
-    with pytest.raises(DataError, match="format version 2"):
+        database.execute("PRAGMA user_version=3")
+    with pytest.raises(DataError, match="format version 3"):
         Journal(str(tmp_path), PARAMETERS)

@@ -80,7 +80,7 @@ def test_prism_takes_a_sources_watermark_from_its_last_bundle_not_its_slowest_re
 
 
 def test_our_source_has_one_restriction_and_lets_no_runner_split_it():
-    source = _Source(None, None)
+    source = _Source(None)
     (restriction,) = source.split(None, source.initial_restriction(None))
     tracker = source.create_tracker(restriction)
     tracker.try_claim(0)

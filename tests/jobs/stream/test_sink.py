@@ -56,6 +56,8 @@ def test_a_checkpoint_is_committed_by_key_and_index(journal):
     sink = sink_into(shown := [], CONTINUAL, journal)
     for key, count, checkpoint in [("a", 10, 0), ("a", 11, 0), ("b", 12, 0), ("a", 13, 1)]:
         sink.commit_checkpoint(outcome(CONTINUAL, key, count, checkpoint=checkpoint))
+    assert shown == []
+    sink.show_committed()
     assert shown == [(0, "a", 10), (0, "b", 12), (1, "a", 13)]
 
 

@@ -1,0 +1,18 @@
+PRAGMA user_version=1;
+BEGIN TRANSACTION;
+CREATE TABLE commits (number INTEGER, key BLOB, unshown BLOB, PRIMARY KEY (number, key));
+INSERT INTO "commits" VALUES(28401120,X'',NULL);
+CREATE TABLE job (parameters TEXT, salt TEXT, opened_at INTEGER, clock INTEGER);
+INSERT INTO "job" VALUES('{"--value": "ms", "--quantiles": [0.5], "--epsilon": 1000000.0, "--bounds": ["0", "900"], "--resolution": "100", "--privacy-unit": ["user"], "--max-contributions-per-partition": 2, "--max-windows-contributed": "1", "--window": "1m", "--timestamp": "time", "--follow-rows": true, "--public-windows": ["1704067200", "1704067380"]}','9271435538193626213',1798217959208691,1704067290000000);
+CREATE TABLE marks (name TEXT PRIMARY KEY, mark TEXT);
+INSERT INTO "marks" VALUES('"0.csv"','{"name": "0.csv", "inode": 9986244, "size": 97, "digest": "6013bbc9ad1eb4a38f40db155afdf738", "first_row": 0, "end_row": 4, "arrival": 1798217957922934}');
+INSERT INTO "marks" VALUES('"1.csv"','{"name": "1.csv", "inode": 9986262, "size": 95, "digest": "2d68dca708a85861a79b6767aed8b065", "first_row": 0, "end_row": 4, "arrival": 1798217957942934}');
+CREATE TABLE needs (window INTEGER, step INTEGER, PRIMARY KEY (window, step));
+INSERT INTO "needs" VALUES(28401121,2);
+CREATE TABLE steps (number INTEGER PRIMARY KEY AUTOINCREMENT, input TEXT, clock INTEGER, finished INTEGER);
+INSERT INTO "steps" VALUES(1,'{"name": "0.csv", "inode": 9986244, "size": 97, "digest": "6013bbc9ad1eb4a38f40db155afdf738", "first_row": 0, "end_row": 4, "arrival": 1798217957922934}',-9223372036855000,1);
+INSERT INTO "steps" VALUES(2,'{"name": "1.csv", "inode": 9986262, "size": 95, "digest": "2d68dca708a85861a79b6767aed8b065", "first_row": 0, "end_row": 4, "arrival": 1798217957942934}',1704067230000000,1);
+CREATE INDEX waiting ON commits (number, key) WHERE unshown IS NOT NULL;
+DELETE FROM "sqlite_sequence";
+INSERT INTO "sqlite_sequence" VALUES('steps',2);
+COMMIT;
