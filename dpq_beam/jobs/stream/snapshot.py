@@ -7,6 +7,7 @@ memory does not grow with the stream.
 import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 
 import pyarrow.compute as pc
 
@@ -36,10 +37,10 @@ def admit(plan: Plan, journal: Journal, rows: Rows, tally: Tally) -> Rows:
             query = "SELECT unit, nullif(place, ''), used FROM allowances WHERE unit IN "
             allowances.charge(database.execute(f"{query}({','.join('?' * len(some))})", some))
         admitted, record = allowances.admit(rows)
-        database.executemany(
+        database.executemany(  # Sorted, the charges touch each of the table's pages once.
             "INSERT INTO allowances VALUES (?, ifnull(?, ''), ?) "
             "ON CONFLICT (unit, place) DO UPDATE SET used = used + excluded.used",
-            charges_in(record) if record else (),
+            sorted(charges_in(record), key=itemgetter(0)) if record else (),
         )
     tally["over_cap"] += len(rows) - len(admitted)
     return admitted
