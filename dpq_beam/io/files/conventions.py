@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
 import pyarrow as pa
 
@@ -40,16 +40,16 @@ class _Poll:
     """The cells that only one of two readings fits, and those that both fit with different results."""
 
     def __init__(
-        self, cells: Counter[str], choices: Sequence[str], read: Callable[[str, str], object]
+        self, cells: Iterable[tuple[str, int]], choices: Sequence[str], read: Callable[[str, str], object]
     ) -> None:
         self.votes = {choice: Counter[str]() for choice in choices}
         self.ambiguous = Counter[str]()
-        for text, rows in cells.items():
+        for text, rows in cells:
             readings = {choice: value for choice in choices if (value := read(text, choice)) is not None}
             if len(readings) == 1:
-                self.votes[next(iter(readings))][text] = rows
+                self.votes[next(iter(readings))][text] += rows
             elif len(set(readings.values())) == 2:
-                self.ambiguous[text] = rows
+                self.ambiguous[text] += rows
             if sum(map(len, self.votes.values())) >= _ENOUGH_SPELLINGS:
                 break
 
@@ -64,17 +64,14 @@ class _Poll:
         return first if convincing else None
 
 
-def _spelled(columns: Sequence[pa.Array], pattern: str) -> Counter[str]:
-    """The cells that match, as text, with the number of rows that hold each."""
-    found = Counter[str]()
+def _spelled(columns: Sequence[pa.Array], pattern: str) -> Iterator[tuple[str, int]]:
+    """The distinct cells that match, as text, each with the number of rows that hold it."""
     for cells in columns:
-        cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
         if is_spelled(cells.type):
             cells = cells.cast(pa.binary())
             spellings, rows = cells.filter(matches(cells, pattern)).value_counts().flatten()
             for raw, count in zip(spellings.to_pylist(), rows.to_pylist(), strict=True):
-                found[tidy(decode_cell(raw, strict=False) or "")] += count
-    return found
+                yield tidy(decode_cell(raw, strict=False) or ""), count
 
 
 def settle_conventions(
@@ -122,7 +119,7 @@ def _decimal_mark(
     elsewhere = _Poll(_spelled(others(), r"^ *-?[\d.,]*[.,]\d+ *$"), ".,", read_number).votes
     shown = [choice for choice, cells in elsewhere.items() if cells]
     # Among whole numbers of up to three digits, "1,234" is their larger neighbour.
-    grouped = _spelled(numbers, r"^\D*\d{1,3}\D*$") and not _spelled(numbers, r"\d{4}")
+    grouped = any(_spelled(numbers, r"^\D*\d{1,3}\D*$")) and not any(_spelled(numbers, r"\d{4}"))
     otherwise = None
     if point_is_usual and (usual == poll.ambiguous.total() or grouped):
         otherwise = "."

@@ -117,7 +117,7 @@ class CellReader:
         return _without(integers, self._missing_integers)
 
     def read_by_rule(self, cells: pa.Array) -> Converted:
-        """Reads binary cells with no shortcut. This defines what `read` must give."""
+        """Reads binary cells by the rules alone. Every faster way must give the same result."""
         encoded = cells.dictionary_encode()
         outcomes = [self._read_cell(raw) for raw in encoded.dictionary.to_pylist()]
         found = [value for value, _ in outcomes]
@@ -168,8 +168,10 @@ class CellReader:
             return whole
         parts: list[tuple[NDArray[np.intp], Converted]] = []
         positions = np.arange(len(cells))
-        for pattern, shortcut in self._shortcuts():
-            fits = matches(cells, f"^(?:{pattern})$")
+        # Trying the first cell's spelling first saves a pass over the column. The patterns do not overlap.
+        shortcuts = [(f"^(?:{pattern})$", shortcut) for pattern, shortcut in self._shortcuts()]
+        for pattern, shortcut in sorted(shortcuts, key=lambda each: not matches(cells[:1], each[0]).any()):
+            fits = matches(cells, pattern)
             if fits.all() and not parts:
                 return self._count_nulls(cells, shortcut)
             if fits.any():
@@ -182,7 +184,7 @@ class CellReader:
         return Converted(values, values.null_count if self.role == "times" else 0)
 
     def _cast_whole(self, cells: pa.Array) -> Converted | None:
-        """The fastest way, for a clean column: Arrow's cast, where it takes no more than the rule does."""
+        """Casts a whole column with Arrow. Gives None if Arrow might accept more than the rule does."""
         if self.role in ("times", "durations") or self._missing_numbers:
             return None
         offsets, data = buffers(cells)

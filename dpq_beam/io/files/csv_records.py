@@ -28,7 +28,7 @@ from dpq_beam.privacy.tally import Tally
 NO_SEPARATOR = "\x1f"
 _FOOTNOTE = re.compile(rb"[#*]|[^:]*: ")
 # What an unquoted comma inside a cell leaves behind: 1,234 or 12,5 or Smith, John.
-_CUT_AT_A_COMMA = re.compile(rb"(?:^|,)[^\w,]*\d+,\d|[^\d,], ")
+_CUT_AT_A_COMMA = re.compile(rb"\b\d+,\d|[^\d,], ")
 
 
 class Dialect:
@@ -42,7 +42,8 @@ class Dialect:
         # Text after a closing quote, and a quote inside an unquoted cell, are kept as Arrow keeps them.
         self._loose = re.compile(rf'{pad}"({inside})"([^{mark}]*)|(?!{pad}")([^{mark}]*)'.encode())
         self._strict = re.compile(rf'(?:{pad}"({inside})"{pad}|([^"{mark}\r\n]*+))(?=[{mark}\r\n])'.encode())
-        # The same in RE2, for lines that Arrow splits as `split_line` does.
+        # These patterns are for Arrow's regex engine. They match the lines that Arrow's CSV parser splits
+        # just as `split_line` does.
         unquoted = rf'[^"{mark}\r\n][^{mark}\r\n]*'
         bare = rf'{pad}(?:[^ "{mark}\r\n][^{mark}\r\n]*)?'
         in_quotes = rf'"(?:[^"\r\n]|"")*"(?:{unquoted})?'
@@ -113,7 +114,7 @@ class Framer:
         self.joined_lines = False  # Whether any row so far has run over several lines.
 
     def blocks(self, blocks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
-        """Blocks of whole rows, and whether each is mended. One that is not may still hold ragged rows."""
+        """Blocks of whole rows, and whether each was mended. Others may hold rows of the wrong width."""
         rest = b""
         for block in blocks:
             if not rest and self.dialect.is_plain(block):
@@ -163,6 +164,7 @@ class Framer:
         return b"".join(pieces), len(block)
 
     def _fits(self, cells: Sequence[bytes]) -> bool:
+        """Whether the cells are a row of this file."""
         shape = self._shape
         if len(cells) < shape.named:
             # Some programs leave out a row's last cells if they are empty. A short note holds no value.
@@ -184,7 +186,7 @@ class Framer:
         return self.dialect.separator.join([b'"' + cell.replace(b'"', b'""') + b'"' for cell in cells])
 
     def _check_swallowed(self, first: bytes, later: bytes) -> None:
-        """Two stray quotes can pair up into one well-formed cell, with other people's rows inside it."""
+        """Refuses a cell that holds other people's rows, as when two stray quotes pair up."""
         if self._quoted_newlines:
             return
         for line in later.splitlines()[:-1]:

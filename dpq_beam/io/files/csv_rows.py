@@ -29,6 +29,7 @@ class CsvReader:
         mark = codecs.BOM_UTF8
         spellings = (s for _, n in layout.names for s in (n, n.strip(), mark + n, mark + b'"' + n + b'"'))
         self._header_cells = pa.array(set(filter(None, spellings)), pa.binary())
+        self._finals = np.isin(range(256), [cell[-1] for cell in self._header_cells.to_pylist()])
         self._first_named = next(position for position, name in layout.names if name)
 
     def read(self, blocks: Iterable[bytes], also: Sequence[int] = ()) -> Iterator[list[pa.Array]]:
@@ -63,7 +64,10 @@ class CsvReader:
 
     def _data_rows(self, block: bytes, first: pa.Array) -> NDArray[np.bool_]:
         """Which rows are data. `first` is the first column that has a name."""
-        skipped = pc.is_in(first, self._header_cells).to_numpy(zero_copy_only=False)
+        # Comparing last bytes rules out most cells at a fraction of the cost of hashing them.
+        offsets, data = buffers(first)
+        skipped = self._finals.take(data.take(offsets[1:] - 1, mode="clip") if len(data) else offsets[1:])
+        skipped[skipped.copy()] = pc.is_in(first.filter(skipped), self._header_cells)
         has_totals = self._format.total_rows != "keep" and may_hold_a_total(block)
         if not has_totals and not skipped.any():
             return ~skipped

@@ -110,7 +110,7 @@ def _detect(whole: FileSplit) -> Detection:
 
 
 def _is_json(head: bytes, name: str) -> bool:
-    """By content, where a comment or a damaged line may come first; failing that by name."""
+    """Judges by the first bytes, past any comment. A file whose first line is damaged goes by its name."""
     start = rb'(?:\xef\xbb\xbf)?\s*(?:(?:#|//|```)[^\r\n]*\s+)*+\{\s*(?:"(?:[^"\\]|\\.)*+"\s*:|\})'
     return bool(is_spread(head) or re.match(start, head) or re.search(r"\.(jsonl?|ndjson)(\.\w+)?$", name))
 
@@ -123,7 +123,7 @@ def _detect_csv(whole: FileSplit, blocks: Iterator[bytes]) -> FileSplit:
             break
     layout = find_header(head, whole.stored, whole.format)
     shape = layout.shape
-    # The sample may end inside a quoted cell. That costs it a row, and is not reported.
+    # The sample may end inside a quoted cell. The sample then lacks that row, which does no harm.
     tally = Tally()
     reader = CsvReader(layout, whole.format, tally)
     rows = [head[layout.data_start :]]
@@ -174,7 +174,7 @@ def _detect_json(whole: FileSplit, chunks: Iterator[bytes], *, spread: bool) -> 
         for name in set(names) - set(paths):
             if spellings := list(filter(None, (locate(found, name) for found in objects))):
                 paths[name] = statistics.mode(spellings)
-                values = (value_at(found, name) for found in objects[:_SAMPLE_ROWS])
+                values = (value_at(found, name) for found in objects)
                 sample[name] = [value.encode(errors="replace") for value in values if type(value) is str]
         lacking = [name for name in names if name not in paths and name not in dict(whole.constants)]
         if (first and not lacking) or searched > (_SEARCHED_FOR_A_FIELD if first else 4 * MIB):

@@ -22,7 +22,7 @@ def is_spread(head: bytes) -> bool:
 
 
 def as_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """Blocks of lines. No line end tells where a damaged record stops, so any damage is an error."""
+    """Gives blocks of lines. Damage is an error, since nothing shows where a damaged record ends."""
     rest, inside = "", False
     # Latin-1 keeps every byte as it is, and leaves the decoding to each record.
     for index, chunk in enumerate(chunks):

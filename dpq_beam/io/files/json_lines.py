@@ -297,7 +297,7 @@ def _safe_for_arrow(lines: pa.Array) -> NDArray[np.bool_]:
 
 
 def _may_spell_otherwise(lines: pa.Array, name: str, path: FieldPath) -> NDArray[np.bool_]:
-    """Errs towards yes: whether lines could hold `name` in another spelling than `path`."""
+    """Whether each line could spell `name` otherwise than as `path`. A wrong yes only costs time."""
     for key in path:
         lines = pc.replace_substring(lines, f'"{key}"'.encode(errors="replace"), b'""')
     words = [

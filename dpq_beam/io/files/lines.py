@@ -22,7 +22,7 @@ _MARKS = (
 
 
 def detect_encoding(head: bytes, pinned: str | None) -> str | None:
-    """The encoding that a file declares or plainly has. None leaves the choice to `text_rule.decode`."""
+    """The encoding that a file declares or plainly has. None leaves the choice to `decode_cell`."""
     if pinned not in (None, "utf-16", "utf-32"):
         return pinned
     for mark, encoding in _MARKS:

@@ -53,7 +53,7 @@ def plan_splits(
     filled = [found for found in detections if found.whole.format.kind is not None]
     if not filled:
         raise DataError(f"{detections[0].whole.source.label}: the file is empty. Export it again.")
-    # All files or none, or one privacy unit would be both 1 and "1".
+    # A column stays int64 only if it is so in every file. Otherwise one person would be both 1 and "1".
     kept = frozenset(columns.text if columns.keep_integers else ()).intersection(
         *(found.integer_columns for found in filled)
     )
@@ -72,7 +72,7 @@ def _check_small_input(splits: Sequence[FileSplit], columns: WantedColumns) -> N
         if isinstance(item, Tally):
             tally.update(item)
         elif item.num_rows >= 1 << 16:
-            return  # Small only while it is compressed.
+            return  # The input is small only because it is compressed, and reading it all would be slow.
     try:
         check_readable(tally, columns)
     except DataError as error:
@@ -131,7 +131,7 @@ def _next_row_start(whole: FileSplit, content: BinaryIO, start: int, target: int
     content.seek(context)
     if all(map(framer.dialect.is_closed, whole_lines(read_chunks(content, None, cut - context)))):
         return cut
-    # Near quoted line breaks, only reading from a known row tells inside from outside.
+    # The cut may lie inside a quoted cell. Only reading on from the start of a known row can tell.
     content.seek(start)
     position, rest = start, b""
     size = min(2 * MIB, max(64, cut - start))

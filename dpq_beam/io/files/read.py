@@ -41,7 +41,8 @@ def read_split(split: FileSplit) -> Iterator[pa.RecordBatch | Tally]:
     """
     tally, reported = Tally(), 0
     if split.format.kind is not None:
-        with split.source.named_in_errors(), split.source.open() as (content, stored):
+        in_order = 0 if split.format.kind == "parquet" else split.size
+        with split.source.named_in_errors(), split.source.open(in_order) as (content, stored):
             if split.format.kind == "parquet":
                 batches = _parquet_batches(split, content, tally)
             else:

@@ -2,8 +2,10 @@
 
 import bz2
 import contextlib
+import fnmatch
 import glob
 import gzip
+import io
 import lzma
 import os
 import re
@@ -21,10 +23,11 @@ from apache_beam.io.filesystems import FileSystems
 from dpq_beam.io.errors import DataError, UsageError, did_you_mean, printable, quoted
 from dpq_beam.io.file_access import REMOTE_ADVICE, as_os_errors, cause_of, is_local
 from dpq_beam.io.files.lake_tables import LakeTables, is_table_metadata, list_remote
-from dpq_beam.io.files.limits import MAX_ZIP_MEMBERS
+from dpq_beam.io.files.limits import MAX_ZIP_MEMBERS, MIB
 
 Pattern = str | os.PathLike[str]
 
+_LEAST_REQUESTED, _MOST_REQUESTED = MIB // 16, 16 * MIB
 _WILDCARD = re.compile(r"[*?\[]")
 _GLOB = {"**/": "(?:.*?/)??", "**": ".*?", "*": "[^/]*", "?": "[^/]"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -35,6 +38,8 @@ _COMPRESSIONS = {
     "zstd": rb"\x28\xb5\x2f\xfd",
     "zip": rb"PK(\x03\x04|\x05\x06)",
 }
+# Arrow reads gzip and bzip2 too, but refuses the zeros with which some tools pad them.
+_UNPACKERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _DAMAGE = (
     OSError,
     NotImplementedError,
@@ -68,12 +73,20 @@ class Source:
         return {unquote(name): unquote(value).replace(_HIVE_NULL, "") for name, value in pairs}
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[tuple[BinaryIO, BinaryIO]]:
-        """The content, and the stored file beneath it, whose position tells the progress."""
+    def open(self, in_order: int = 0) -> Iterator[tuple[BinaryIO, BinaryIO]]:
+        """The content, and the stored file beneath it, whose position tells the progress.
+
+        `in_order` is how many stored bytes will be read one after another, if that is many.
+        """
         with contextlib.ExitStack() as stack:
             stored = stack.enter_context(
                 FileSystems.open(self.path, compression_type=CompressionTypes.UNCOMPRESSED)
             )
+            if isinstance(stored, io.BufferedReader) and not is_local(self.path):
+                # Beam's own buffer downloads 16 MiB after every seek, however little is read.
+                requests = in_order // _MOST_REQUESTED + 1
+                size = max(_LEAST_REQUESTED, in_order // requests + 1)
+                stored = stack.enter_context(io.BufferedReader(stored.raw, size))
             content: Any = stored
             if self.member is not None:
                 try:
@@ -82,14 +95,10 @@ class Source:
                     raise DataError(
                         f"it cannot be unzipped ({printable(str(error))}). Unzip it first."
                     ) from None
-            elif self.compression == "gzip":
-                content = gzip.GzipFile(fileobj=stored, mode="rb")
-            elif self.compression == "bzip2":
-                content = bz2.BZ2File(stored)
-            elif self.compression == "xz":
-                content = lzma.LZMAFile(stored)  # noqa: SIM115
             elif self.compression == "zstd":
                 content = pa.CompressedInputStream(stored, "zstd")
+            elif self.compression:
+                content = _UNPACKERS[self.compression](stored)
             yield stack.enter_context(contextlib.closing(content)), stored
 
     @contextlib.contextmanager
@@ -116,7 +125,7 @@ class Source:
             ) from None
 
 
-# A file, after the file or folder that a pattern matched, and what tells it from the same file's other names.
+# The file or folder that a pattern matched, an identity that a file's other names share, and the file.
 _Found = tuple[str, object, Source]
 
 
@@ -125,7 +134,7 @@ def compression_of(head: bytes) -> str | None:
 
 
 def find_sources(patterns: Pattern | Sequence[Pattern]) -> list[Source]:
-    """Every file that the patterns match, once: a row that is read twice has twice the say in a release."""
+    """Every file that the patterns match, each once. A row that is read twice would count twice."""
     given = [patterns] if isinstance(patterns, str | os.PathLike) else list(patterns)
     if not given:
         raise UsageError("Name at least one file to read.")
@@ -191,9 +200,8 @@ def _remote_files(pattern: str) -> Iterator[_Found]:
     fixed = len(pattern.rstrip("/")) if start == pattern else start.rfind("/")
     pieces = re.split(r"(\*\*/|\*\*|\*|\?|\[!?+.[^\]]*\])", pattern.rstrip("/"))
     pieces[::2] = map(re.escape, pieces[::2])
-    pieces[1::2] = (
-        _GLOB.get(p) or f"[{'^' * (p[1] == '!')}{p[1 + (p[1] == '!') : -1]}]" for p in pieces[1::2]
-    )
+    # `fnmatch` spells a class such as [!a-c], and ends it with a two-character anchor.
+    pieces[1::2] = (_GLOB.get(piece) or fnmatch.translate(piece)[:-2] for piece in pieces[1::2])
     matcher = re.compile(f"({''.join(pieces)})(?:/.*)?", re.DOTALL)
     try:
         with as_os_errors(pattern):

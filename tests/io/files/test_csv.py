@@ -153,8 +153,8 @@ def test_a_repeated_header_is_not_a_value(read):
 
 
 def test_an_unquoted_comma_never_shifts_a_value(read):
-    result = read("k,v,note\na,1,\nb,1,234,\nc,3,\nSmith, 2,4,\nd,5,\n")
-    assert (result.rows, result.tally["malformed_rows"]) == ([(1, "a"), (3, "c"), (5, "d")], 2)
+    result = read("k,v,note\na,1,\nb,1,234,\nc,3,\nSmith, 2,4,\nd,5,\ne,EUR 1,234,\nf,6,\n")
+    assert (result.rows, result.tally["malformed_rows"]) == ([(1, "a"), (3, "c"), (5, "d"), (6, "f")], 3)
 
 
 def test_a_data_row_is_not_taken_for_the_header(read):

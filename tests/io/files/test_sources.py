@@ -8,11 +8,14 @@ import random
 import zipfile
 
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import PipelineOptions
 
+from benchmarks.measuring import made_up_rows
+from benchmarks.remote import downloaded
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files.read import read_split
 from tests.io import mounted
@@ -63,6 +66,11 @@ def test_damage_anywhere_is_an_error_that_names_the_file(read, kind):
             errors.append(str(error))
     assert len(errors) > 20
     assert all("data.csv" in error for error in errors)
+
+
+@pytest.mark.parametrize("packer", ["gzip", "bzip2"])
+def test_zeros_after_a_compressed_file_are_padding(read, packer):
+    assert read(PACKERS[packer](CONTENT) + bytes(100)).rows == ROWS
 
 
 def test_every_member_of_a_zip_is_read(read):
@@ -148,3 +156,10 @@ def test_a_split_pickles_small_and_notices_a_shortened_file(read, tmp_path):
     (tmp_path / "data.csv").write_bytes(CONTENT[:100])
     with pytest.raises(DataError, match="became shorter"):
         list(read_split(pickle.loads(pickle.dumps(split))))
+
+
+@pytest.mark.parametrize("write", [pyarrow.csv.write_csv, pq.write_table])
+def test_a_remote_file_is_downloaded_about_once(tmp_path, write):
+    write(made_up_rows(10**6, keys=10, units=10**6, text_units=True), tmp_path / "rows")
+    planning, in_all, _ = downloaded(tmp_path / "rows", 16 << 20)
+    assert planning < 0.1 and 1 <= in_all <= 1.3
