@@ -101,7 +101,7 @@ FILES = [
     _flag(
         "--format",
         "kind",
-        metavar="csv|tsv|jsonl|parquet",
+        metavar="csv|tsv|jsonl|json|parquet",
         help="This and the next few are detected if not given.",
     ),
     _flag("--separator", metavar="CHAR", help="Such as ';' or 'tab'."),

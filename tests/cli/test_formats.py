@@ -24,8 +24,9 @@ COLUMNS = WantedColumns(numbers=["v"], times=["t"])
         ("Café sales\nk;v\né;1,5\nb;2,5\nc;3,5\n", 2.5),
         ("v\n1,5\n2,5\n3,5\n", 2.5),
         ('{"v": "1,5"}\n{"v": "2,5"}\n{"v": "3,5"}\n', 2.5),
+        ('[{"v": 1}, {"v": 2}, {"v": 3}]', 2),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_the_flags_that_are_printed_pin_the_same_reading(dpq_command, content, median):
     Path("data").write_bytes(content.encode("cp1252"))

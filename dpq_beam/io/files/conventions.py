@@ -26,13 +26,14 @@ def left_to_rows(format: FileFormat, kind: str | None, roles: Collection[Role]) 
     `kind` is None if it is not known yet. `roles` are those of the wanted columns that may be stored as text.
     """
     names = [] if kind == "parquet" else ["kind", "encoding"]
-    if kind not in ("parquet", "jsonl"):
+    may_be_csv = kind in (None, "csv", "tsv")
+    if may_be_csv:
         names += ["separator"] * (format.kind != "tsv") + ["header_row", "trailing_separators"]
     names += ["decimal_mark"] * ("numbers" in roles or "integers" in roles) + ["date_order"] * (
         "times" in roles
     )
     # Wherever a cell may span lines, one row's open quote can take in the next row.
-    spans = kind not in ("parquet", "jsonl") and format.quoted_newlines is not False
+    spans = may_be_csv and format.quoted_newlines is not False
     return (*(name for name in names if getattr(format, name) is None), *["quoted_newlines"] * spans)
 
 

@@ -102,8 +102,11 @@ def _detect(whole: FileSplit) -> Detection:
         )
         if is_empty:
             return Detection(whole)
-        if kind == "jsonl":
-            return Detection(_detect_json(whole, chunks, spread=is_spread(first)))
+        if kind in ("json", "jsonl"):
+            spread = kind == "json" or is_spread(first)
+            if spread and format.kind == "jsonl":  # Such a file is read, but its first row decided how.
+                whole = dataclasses.replace(whole, taken=("kind", *whole.taken))
+            return Detection(_detect_json(whole, chunks, spread=spread))
         if format.kind is None and re.search(rb"[\x00\x02-\x08\x0e-\x19]", first[:4096].splitlines()[0]):
             raise DataError("it is not text, nor Parquet. If it is text, pass --format and --encoding.")
         return Detection(_detect_csv(whole, whole_lines(chunks)))
@@ -190,9 +193,10 @@ def _detect_json(whole: FileSplit, chunks: Iterator[bytes], *, spread: bool) -> 
     if not strict:
         check_encoding(json_records(head))
     cells = [pa.array(values, pa.binary()) for values in sample.values()]
-    format = settle_conventions(dataclasses.replace(whole.format, separator=None), whole.columns, cells, list)
+    format = dataclasses.replace(whole.format, kind="json" if spread else "jsonl", separator=None)
+    format = settle_conventions(format, whole.columns, cells, list)
     usual = tuple(paths.get(name) or tuple(name.split(".")) for name in names)
-    split = dataclasses.replace(whole, format=format, paths=usual, spread=spread, pins=_pinned(format, head))
+    split = dataclasses.replace(whole, format=format, paths=usual, pins=_pinned(format, head))
     return _described(split, ["JSON" if spread else "JSON Lines"], cells)
 
 

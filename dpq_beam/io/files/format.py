@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dpq_beam.io.errors import UsageError, did_you_mean, quoted
 
-KINDS = ("csv", "tsv", "jsonl", "parquet")
+KINDS = ("csv", "tsv", "jsonl", "json", "parquet")
 DATE_ORDERS = ("dmy", "mdy")
 EPOCH_UNITS = ("s", "ms", "us", "ns")
 TOTAL_ROWS = ("skip", "keep")
@@ -22,7 +22,8 @@ class FileFormat:
     """What is known of the files' format. Whatever is left as `None` is detected, file by file.
 
     Attributes:
-        kind: `csv`, `tsv`, `jsonl` or `parquet` (`--format`).
+        kind: `csv`, `tsv`, `jsonl`, `json` or `parquet` (`--format`). `json` is an array of objects, or
+            objects that may run over several lines.
         separator: One ASCII character, or `tab`, `comma`, `semicolon`, `pipe` or `space`.
         encoding: Any of Python's text encodings.
         decimal_mark: `.` or `,`. The other one may then group thousands.

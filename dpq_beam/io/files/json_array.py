@@ -10,6 +10,8 @@ from dpq_beam.io.files.json_lines import too_deep
 from dpq_beam.io.files.limits import MAX_LINE_BYTES, MIB
 
 _START = re.compile(rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*(?:\{|\]\s*\Z)|\{[ \t]*[\r\n]+\s*")')
+# JSON Lines whose first row happens to be an array.
+_ONE_ODD_ROW = re.compile(rb"[^{\r\n]*\[[^\r\n]*\][ \t,]*[\r\n]\s*\{")
 _GAP = re.compile(r"[\s,]*")
 _ONE_LINE = bytes.maketrans(b"\r\n", b"  ")
 # Only the extent of each value is wanted, so numbers are left as they are.
@@ -18,7 +20,7 @@ _DECODER = json.JSONDecoder(parse_int=len, parse_float=len)
 
 def is_spread(head: bytes) -> bool:
     """Whether the file is JSON in which a line is not a record."""
-    return _START.match(head) is not None
+    return bool(_START.match(head)) and not _ONE_ODD_ROW.match(head)
 
 
 def as_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:

@@ -85,9 +85,8 @@ def _cut(found: Detection, split_bytes: int) -> Iterator[FileSplit]:
     if whole.format.kind == "parquet":
         yield from _cut_row_groups(whole, found.group_sizes, split_bytes)
     elif (
-        whole.format.kind is None
+        whole.format.kind in (None, "json")
         or whole.source.compression
-        or whole.spread
         or is_transcoded(whole.format.encoding)
     ):
         yield whole

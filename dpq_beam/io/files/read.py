@@ -115,7 +115,7 @@ def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator
     # By the time that a JSON string is a cell, it has been decoded.
     readers = cell_readers(split.columns, dataclasses.replace(split.format, encoding="utf-8"))
     reader = JsonReader(readers, split.paths, split.format, tally)
-    for block in as_lines(chunks) if split.spread else whole_lines(chunks):
+    for block in as_lines(chunks) if split.format.kind == "json" else whole_lines(chunks):
         if len(lines := json_records(block)):
             cells = reader.read(lines)
             batch = to_batch(readers, cells, tally)

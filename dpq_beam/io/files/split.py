@@ -22,7 +22,6 @@ class FileSplit:
         span: Bytes of a text file or row groups of a Parquet file; None for a whole text file as a stream.
         layout: A CSV file's.
         paths: The wanted fields of a Parquet file, or how a JSON file usually spells them.
-        spread: Whether a JSON file is an array, or has objects that run over several lines.
         kept_integers: The text columns that stay int64.
         constants: What the file's folders give for wanted columns, by name. A row's own field comes first.
         taken: The fields of the format that were not pinned, and that this file's rows could have settled.
@@ -37,7 +36,6 @@ class FileSplit:
     span: range | None = None
     layout: CsvLayout | None = None
     paths: tuple[FieldPath, ...] = ()
-    spread: bool = False
     kept_integers: frozenset[str] = frozenset()
     constants: tuple[tuple[str, str], ...] = ()
     taken: tuple[str, ...] = ()
@@ -46,7 +44,8 @@ class FileSplit:
     @property
     def stored(self) -> WantedColumns:
         """The wanted columns that are looked for in the file. Any JSON record may have any field."""
-        return self.columns if self.format.kind == "jsonl" else without(self.columns, dict(self.constants))
+        is_json = self.format.kind in ("json", "jsonl")
+        return self.columns if is_json else without(self.columns, dict(self.constants))
 
     @property
     def path(self) -> str:

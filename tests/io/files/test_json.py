@@ -57,6 +57,18 @@ def test_a_folder_gives_its_key_to_each_record_that_has_none(read, tmp_path, ext
     assert read(content, name="k=FR/p.jsonl").rows == [(1, key)] + [(2, "FR")] * 3000
 
 
+def test_the_exact_name_wins_however_other_records_spell_it(read):
+    assert read('{"k": "a", "V": 1}\n' * 200 + '{"k": "a", "V": 2, "v": 3}\n').rows[-1] == (3, "a")
+
+
+def test_a_first_row_does_not_change_a_pinned_layout(read):
+    row, indented = '{"k": "a", "v": 1}\n', json.dumps(RECORDS[0], indent=1)
+    assert read(row + indented * 2, kind="json").rows == [(1, "a"), ROWS[0], ROWS[0]]
+    assert read(f"[{row.strip()}]\n{row}damaged\n{row}", kind="jsonl").rows == [(1, "a")] * 2
+    result = read(indented, kind="jsonl", encoding="utf-8", decimal_mark=".")
+    assert (result.rows, result.splits[0].taken) == (ROWS[:1], ("kind",))
+
+
 def test_a_wrong_field_gets_a_suggestion(read):
     with pytest.raises(UsageError, match=r"Did you mean 'timing\.total'"):
         read('{"timing": {"total": 1}}\n', WantedColumns(numbers=["timing.totl"]))

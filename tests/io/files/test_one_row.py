@@ -116,7 +116,7 @@ def test_in_json(read, tmp_path, seed):
         {"v": 1},
         "\ud800",
     ]
-    format = pins(rng) | {"kind": "jsonl", "encoding": "utf-8"}
+    format = pins(rng) | {"kind": "json" if is_array else "jsonl", "encoding": "utf-8"}
     (tmp_path / "k=FR").mkdir()
 
     def record(pool, names):
