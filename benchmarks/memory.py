@@ -23,8 +23,9 @@ from benchmarks.measuring import (
     write_rows,
 )
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
-from dpq_beam.transforms.sketching import BuildAccumulators
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.transforms.graph import DealFn
 
 
 def _one_busy_unit(path: Path, count: int) -> str:
@@ -50,12 +51,17 @@ def _commands(folder: Path) -> Iterator[list[Any]]:
 def held_while_sketching(keys: int) -> float:
     """The peak megabytes that the sketching step allocates, with the runner's shuffle left out."""
     plan = Plan(Settings.checked([0.5], {"epsilon": 1, "delta": 1e-6, "bounds": (-10, 10)}, keyed=True))
-    step, rng = BuildAccumulators(plan.settings.layout, None), np.random.default_rng(0)
+    step, rng = DealFn(Stages(plan)), np.random.default_rng(0)
     step.start_bundle()
     before = peak = megabytes(psutil.Process())
     for _ in range(40):
         names = pa.array(rng.integers(keys, size=250_000)).cast(pa.large_string()).cast(pa.large_binary())
-        rows = pa.table({"point": plan.settings.grid.snap(rng.normal(3.3, 1, len(names))), "key": names})
+        rows = pa.table(
+            {
+                "point": plan.settings.grid.snap(rng.normal(3.3, 1, len(names))),
+                "key": names.dictionary_encode(),
+            }
+        )
         for _ in step.process(rows):
             pass
         peak = max(peak, megabytes(psutil.Process()))

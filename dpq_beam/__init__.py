@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW
     from dpq_beam.privacy.release import Estimate, Guarantee, Release
     from dpq_beam.sketch.gk import GKSketch
+    from dpq_beam.transforms.combine import GKSketchCombineFn
     from dpq_beam.transforms.continual import ContinualQuantiles
     from dpq_beam.transforms.quantiles import PrivateQuantiles
     from dpq_beam.transforms.read_files import ReadFiles
@@ -30,6 +31,7 @@ __all__ = [
     "Estimate",
     "FileFormat",
     "GKSketch",
+    "GKSketchCombineFn",
     "Guarantee",
     "PrivateQuantiles",
     "ReadFiles",
@@ -48,6 +50,7 @@ _MODULES = {
     "privacy.options": ["ALL_WINDOWS", "EACH_ROW", "EACH_WINDOW"],
     "privacy.release": ["Estimate", "Guarantee", "Release"],
     "sketch.gk": ["GKSketch"],
+    "transforms.combine": ["GKSketchCombineFn"],
     "transforms.continual": ["ContinualQuantiles"],
     "transforms.quantiles": ["PrivateQuantiles"],
     "frames.tables": ["private_quantiles_table"],

@@ -22,7 +22,7 @@ MEDIAN_MS = {"/home": 40, "/search": 120, "/checkout": 300}
 JOB = """
     --value ms --key route --quantiles 0.5,0.9 --bounds 0 5000 --resolution 1 --epsilon 1 --delta 1e-6
     --privacy-unit user --max-partitions-contributed 1 --max-contributions-per-partition 2
-    --window 2s --max-windows-contributed each --stop-when-idle 5s
+    --window 2s --max-windows-contributed each
 """
 
 
@@ -51,7 +51,16 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as state, ThreadPoolExecutor() as threads:
             sending = threads.submit(send_requests, given.servers, topic, given.seconds)
             source = ["--kafka-servers", given.servers, "--kafka-topic", topic, "--state", state]
-            dpq(["stream", *source, *JOB.split(), *beam_flags])
+            dpq(
+                [
+                    "stream",
+                    *source,
+                    *JOB.split(),
+                    "--stop-when-idle",
+                    f"{given.seconds + 5:.0f}s",
+                    *beam_flags,
+                ]
+            )
             sending.result()
     finally:
         admin.delete_topics([topic])[topic].result()

@@ -12,10 +12,11 @@ from dpq_beam.io.errors import UsageError, printable, quoted
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.text_rule import tidy
 from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.budget.scope import Pooling
 from dpq_beam.privacy.domain.windows import CalendarWindows, RegularWindows, Windows
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW, Options
+from dpq_beam.privacy.settings import Settings
 
 Flags = Mapping[str, Any]
 
@@ -56,7 +57,8 @@ def parameters_of(flags: Flags) -> dict[str, Any]:
     return parameters | {"--quantiles": [float(quantile) for quantile in _quantiles(flags)]}
 
 
-def plan_of(flags: Flags, opened_at: int | None = None) -> Plan:
+def plan_of(flags: Flags, opened_at: int | None = None, *, inherited: bool = False) -> Plan:
+    """`opened_at` is when a stream began, and None for files."""
     for name, example in (("value", "COLUMN"), ("epsilon", "1")):
         if name not in flags:
             raise UsageError(f"{flag(name)} is required, as in {flag(name)} {example}.")
@@ -80,7 +82,16 @@ def plan_of(flags: Flags, opened_at: int | None = None) -> Plan:
                 flags.get("first_release", 1000), flags.get("growth", 0.1), flags.get("horizon")
             )
         settings = Settings.checked(_quantiles(flags), options, keyed="key" in flags)
-        return Plan(settings, _windows(flags), schedule, opened_at, follows_rows="follow_rows" in flags)
+        pooling: Pooling = "job" if opened_at is None else "window"
+        return Plan(
+            settings,
+            _windows(flags),
+            schedule,
+            opened_at,
+            "follow_rows" in flags,
+            pooling=pooling,
+            inherited=inherited,
+        )
     except UsageError:
         raise
     except (ValueError, TypeError) as error:
@@ -101,6 +112,8 @@ def _options(flags: Flags) -> dict[str, Any]:
         options["public_partitions"] = _public_keys(flags, len(keys))
     if "bounds" in flags:
         options["bounds"] = spelling.bounds("--bounds", flags["bounds"], zone)
+    if "bins" in flags:
+        options["bins"] = spelling.bounds("--bins", spelling.listed(flags["bins"]), zone)
     # Without bounds, either spelling is passed on, so that the library can say that bounds are needed.
     if "resolution" in flags and not all(map(spelling.is_number, flags.get("bounds", [flags["resolution"]]))):
         options["resolution"] = timedelta(microseconds=spelling.length("--resolution", flags["resolution"]))

@@ -48,12 +48,23 @@ PRIVACY = [
     _flag(
         "--delta", metavar="D", type=float, help="Such as 1e-6. Lets keys and windows be chosen privately."
     ),
-    _flag("--max-partitions-contributed", metavar="N", type=int, help="The keys kept of each person."),
     _flag(
-        "--max-contributions-per-partition", metavar="N", type=int, help="A person's values kept in each key."
+        "--max-partitions-contributed",
+        metavar="N",
+        type=int,
+        help="Keep this many keys of each person.  [default: weigh them]",
     ),
     _flag(
-        "--bounds", metavar="LOW HIGH", nargs=2, help="Numbers or ISO 8601 times. Values beyond are clamped."
+        "--max-contributions-per-partition",
+        metavar="N",
+        type=int,
+        help="Keep this many of a person's values in each key.  [default: a person counts once]",
+    ),
+    _flag(
+        "--bounds",
+        metavar="LOW HIGH",
+        nargs=2,
+        help="Numbers, times, durations (2h 9h) or times of day (06:00 24:00). Values beyond are clamped.",
     ),
     _flag("--resolution", metavar="R", help="The step between possible answers, such as 0.1 or 1s."),
     _flag(
@@ -64,9 +75,10 @@ PRIVACY = [
     ),
     _flag(
         "--method",
-        type=_one_of("exponential", "recursive", "histogram"),
-        help="[default: exponential up to three quantiles, then recursive]",
+        type=_one_of("adaptive", "exponential", "recursive", "histogram"),
+        help="[default: adaptive with a key, a window or no caps; else by the number of quantiles]",
     ),
+    _flag("--bins", metavar="A,B,C", multiple=True, help="Your own public edges, for the adaptive method."),
     _flag("--alpha", metavar="A", type=float, help="The sketch's accuracy; 0 is lossless."),
     _flag(
         "--exact-counts/--no-exact-counts",
@@ -130,8 +142,8 @@ OUTPUT = [
     _flag("-o", "--output", metavar="PATH", help="A .csv, .jsonl or .parquet file; for a stream, a folder."),
     _flag(
         "--output-format",
-        type=_one_of("csv", "jsonl", "parquet"),
-        help="[default: by --output's name, or csv]",
+        type=_one_of("csv", "jsonl", "parquet", "table"),
+        help="[default: by --output's name; else table on a terminal, or csv]",
     ),
     _switch("--keep-unsupported", help="Show values that had too little data, which can be anything."),
 ]
@@ -161,7 +173,9 @@ STREAM = [
     ),
     _flag("--settle", metavar="LENGTH", help="How long input may take to be seen whole.  [default: 1s]"),
     _flag(
-        "--stop-when-idle", metavar="LENGTH", help="Exit after this long with no input. It closes no window."
+        "--stop-when-idle",
+        metavar="LENGTH",
+        help="Exit after this long with no input (on a topic, from the start). It closes no window.",
     ),
     _flag("--kafka-topic", metavar="TOPIC", help="Instead of FOLDER: read this topic's JSON messages."),
     _flag("--kafka-servers", metavar="HOST:PORT", help="Kafka's bootstrap servers."),

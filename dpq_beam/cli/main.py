@@ -18,6 +18,15 @@ FAILED, WRONG_USAGE, BAD_DATA, INTERRUPTED = 1, 2, 3, 130
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 120}
 # A word that is not one of our flags is a path or one of Beam's flags. `beam_flags` refuses any other.
 _WITH_BEAM_FLAGS = {"ignore_unknown_options": True}
+_ONLY_IN_STREAMS = {
+    "all_windows",
+    "allowed_lateness",
+    "follow_rows",
+    "state",
+    "settle",
+    "stop_when_idle",
+    "kafka_topic",
+}
 _COMPARED_WITH_DATA = {"value", "key", "privacy_unit", "timestamp", "public_partitions", "missing"}
 
 
@@ -119,7 +128,10 @@ def plan(words: Sequence[str], **flags: Any) -> None:
         from dpq_beam.cli.beam_flags import part_words
 
         part_words(words)
-    click.echo(in_flags(explain(plan_of({"value": "value", **_given(flags)}, opened_at=0))))
+    given = _given(flags)
+    # A windowed job on files must name its timestamp, and takes none of a stream's own flags.
+    live = ("timestamp" not in given and "window" in given) or not _ONLY_IN_STREAMS.isdisjoint(given)
+    click.echo(in_flags(explain(plan_of({"value": "value", **given}, opened_at=0 if live else None))))
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:

@@ -1,9 +1,7 @@
 """A progress bar for the reading, fed by workers in any process of this machine."""
 
 import contextlib
-import os
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 
@@ -14,25 +12,20 @@ _QUIET_SECONDS = 1
 
 
 @contextlib.contextmanager
-def progress_bar(total_bytes: int) -> Iterator[str | None]:
-    """A file for workers to add lines of byte counts to, or None if standard error is no terminal."""
-    if not sys.stderr.isatty():
-        yield None
-        return
+def progress_bar(total_bytes: int, path: str) -> Iterator[None]:
+    """On a terminal, follows the file to which workers add lines of byte counts."""
     done = threading.Event()
-    with tempfile.TemporaryDirectory() as folder:
-        path = os.path.join(folder, "progress")
-        follower = threading.Thread(target=_follow, args=(path, total_bytes, done), daemon=True)
-        follower.start()
-        try:
-            yield path
-        finally:
-            done.set()
-            follower.join()
+    follower = threading.Thread(target=_follow, args=(path, total_bytes, done), daemon=True)
+    follower.start()
+    try:
+        yield
+    finally:
+        done.set()
+        follower.join()
 
 
 def _follow(path: str, total_bytes: int, done: threading.Event) -> None:
-    if done.wait(_QUIET_SECONDS):
+    if not sys.stderr.isatty() or done.wait(_QUIET_SECONDS):
         return
     with Progress(console=Console(stderr=True), transient=True) as bar, open(path, "a+") as lines:
         task, read = bar.add_task("Reading", total=total_bytes), 0

@@ -16,21 +16,21 @@ from dpq_beam.cli.arguments import Flags, format_of_files, parameters_of, plan_o
 from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
 from dpq_beam.cli.display import explain_gaps, show
 from dpq_beam.cli.extras import require_extra
-from dpq_beam.cli.formats import tell_formats
+from dpq_beam.cli.formats import taken_as_public, tell_formats
 from dpq_beam.cli.messages import children_silenced, tell, tell_counts
 from dpq_beam.cli.progress import progress_bar
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import UsageError, printable
 from dpq_beam.io.file_access import is_local
 from dpq_beam.io.files.planning import SPLIT_BYTES, plan_splits
-from dpq_beam.io.files.read import check_readable
 from dpq_beam.io.files.split import FileSplit
 from dpq_beam.io.writers import format_of, privacy_record, render
-from dpq_beam.jobs.batch import run_batch
+from dpq_beam.jobs.batch import Places, run_batch
 from dpq_beam.jobs.reading import Job
-from dpq_beam.privacy.job.intake import Intake
-from dpq_beam.privacy.job.plan import advise_tighter_bounds
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.stages import Stages, advise_tighter_bounds
 
+_LOCAL_RUNNERS = ("", "direct", "fnapi")
 _RECORD_SUFFIX = ".privacy.json"
 # Where work is shared out, and where a runner holds all of a split's rows at once.
 _SHARED_SPLIT_BYTES = 16 << 20
@@ -42,37 +42,45 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
     if "window" in flags and "timestamp" not in flags:
         raise UsageError("--window needs --timestamp COLUMN, to tell each row's time.")
     plan, parameters = plan_of(flags), parameters_of(flags)
-    job = Job(Intake(plan), format_of_files(flags), flags.get("timestamp"))
+    job = Job(Stages(plan), format_of_files(flags), flags.get("timestamp"))
     options, is_shared = _pipeline_options(beam_flags, flags.get("workers"))
     output = flags.get("output")
     kind = flags.get("output_format") or (format_of(output) if output else None)
     if kind == "parquet" and not output and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal. Give --output FILE.")
+    if kind == "table" and output:
+        raise UsageError("--output-format table is for the screen. Remove it, or --output.")
     picture = plot.check_plot(flags["plot"]) if "plot" in flags else None
     columns = dataclasses.replace(job.columns, keep_integers=True)
     splits = plan_splits(paths, columns, job.format, _SHARED_SPLIT_BYTES if is_shared else SPLIT_BYTES)
     _check_outputs([output, output and output + _RECORD_SUFFIX, flags.get("plot")], splits)
-    store = _store_path(options, output)
-    atomic.check_writable(store)
+    plan = dataclasses.replace(plan, assumed=taken_as_public(splits))
+    job = dataclasses.replace(job, stages=Stages(plan))
     tell_formats(splits)
     if runner_named(beam_flags) == "dask":
         _share_splits_on_dask(options, len(splits), has_units=bool(plan.settings.unit))
 
-    try:
-        with children_silenced(), progress_bar(sum(split.size for split in splits)) as progress:
+    with tempfile.TemporaryDirectory(prefix="dpq-") as scratch:
+        places = _places(options, output, scratch, on_this_machine=runner_named(beam_flags) in _LOCAL_RUNNERS)
+        atomic.check_writable(places.results)
+        with children_silenced(), progress_bar(sum(split.size for split in splits), places.progress):
             table, tally = run_batch(
-                job, splits, options, store, keep_unsupported="keep_unsupported" in flags, progress=progress
+                job, splits, options, places, keep_unsupported="keep_unsupported" in flags
             )
-    finally:
-        atomic.remove(store)
-    check_readable(tally, columns)
-    _publish(table, output, kind, privacy_record(plan, parameters))
+    _publish(plan, table, output, kind, privacy_record(plan, parameters))
     if picture:
         atomic.replace(flags["plot"], plot.draw(plan, table, picture))
     tell(str(plan.guarantee))
     explain_gaps(plan, table)
-    if tally["crowded"]:  # a worker in another process says so only in its own log
-        advise_tighter_bounds(plan.settings.method)
+    if tally is None:
+        tell(
+            "To see how many rows were read and dropped, give --temp_location a private folder that "
+            "the workers share."
+        )
+        return
+    if tally["crowded"]:  # A worker in another process says so only in its own log.
+        advise_tighter_bounds(plan.mechanism.spending["method"])
+    tally.warn_if_all_dropped()
     tell_counts(tally)
 
 
@@ -81,7 +89,7 @@ def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[Pipel
     runner, flags = runner_named(beam_flags), list(beam_flags)
     if runner != "dask" and any(flag.startswith("--dask_") for flag in flags):
         raise UsageError("Dask's flags go with --runner DaskRunner. Add that, or remove them.")
-    if runner in ("", "direct", "fnapi"):
+    if runner in _LOCAL_RUNNERS:
         flags.append("--runner=FnApiRunner")  # DirectRunner would download Prism
         if workers and workers > 1:
             flags += [f"--direct_num_workers={workers}", "--direct_running_mode=multi_processing"]
@@ -92,7 +100,7 @@ def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[Pipel
     elif runner == "dask":
         require_extra("dask", "distributed", "The Dask runner")
         flags.append("--runner=apache_beam.runners.dask.dask_runner.DaskRunner")
-    return options_in_force(flags), runner not in ("", "direct", "fnapi") or (workers or 1) > 1
+    return options_in_force(flags), runner not in _LOCAL_RUNNERS or (workers or 1) > 1
 
 
 def _share_splits_on_dask(options: PipelineOptions, splits: int, *, has_units: bool) -> None:
@@ -103,9 +111,9 @@ def _share_splits_on_dask(options: PipelineOptions, splits: int, *, has_units: b
     dask = options.view_as(DaskOptions)
     if dask.partition_size or dask.npartitions:
         return
-    dask.partition_size = 1  # a task holds all the rows that it routes
+    dask.partition_size = 1  # A task holds all the rows that it sends on, so tasks must be small.
     if not has_units:
-        # A task sends one accumulator for each key, however much it reads. So one a thread sends least.
+        # A task sends one summary of each key, so one task for each thread keeps the shuffle smallest.
         threads = os.cpu_count() or 1
         if dask.address or dask.scheduler_file:
             place = {
@@ -128,26 +136,33 @@ def _check_outputs(outputs: Sequence[str | None], splits: Sequence[FileSplit]) -
         tell(f"{outputs[0]} will be replaced. If both versions are seen, both count against the budget.")
 
 
-def _store_path(options: PipelineOptions, output: str | None) -> str:
-    """A place that both the workers and this process can reach."""
-    folder = options.view_as(GoogleCloudOptions).temp_location
-    if not folder and output:
-        folder = FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
-    folder = folder or tempfile.gettempdir()
-    return FileSystems.join(
-        os.path.abspath(folder) if is_local(folder) else folder, f".dpq-{uuid.uuid4().hex}"
+def _places(options: PipelineOptions, output: str | None, scratch: str, *, on_this_machine: bool) -> Places:
+    """Workers elsewhere share --temp_location, or else the output's folder, which gets nothing raw."""
+
+    def whole(folder: str) -> str:
+        return os.path.realpath(folder) if is_local(folder) else folder.rstrip("/")
+
+    temporary = options.view_as(GoogleCloudOptions).temp_location
+    temporary = temporary and whole(temporary)
+    published = output and whole(
+        FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
+    )
+    results = temporary or (None if on_this_machine else published) or scratch
+    notes = temporary if temporary and temporary != published else scratch
+    name = f".dpq-{uuid.uuid4().hex}"
+    return Places(
+        FileSystems.join(results, name), FileSystems.join(notes, name), os.path.join(scratch, "progress")
     )
 
 
-def _publish(table: pa.Table, output: str | None, kind: str | None, record: bytes) -> None:
+def _publish(plan: Plan, table: pa.Table, output: str | None, kind: str | None, record: bytes) -> None:
     if not output or not kind:
-        show(table, kind, record)
+        show(plan, table, kind, record)
         return
     try:
-        atomic.replace(output + _RECORD_SUFFIX, record)
-        atomic.replace(output, render(table, kind, record))
+        atomic.replace_with_record(output, render(table, kind, record), output + _RECORD_SUFFIX, record)
     except OSError as error:
-        show(table, None, record)
+        show(plan, table, None, record)
         raise RuntimeError(
             f"{output} could not be written ({error}), so the results went to standard output."
         ) from None

@@ -1,5 +1,6 @@
 """`dpq stream`."""
 
+import dataclasses
 import os
 import re
 import signal
@@ -18,6 +19,7 @@ from dpq_beam.cli.arguments import Flags, flag, format_of_files, parameters_of, 
 from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
 from dpq_beam.cli.display import show
 from dpq_beam.cli.extras import require_extra
+from dpq_beam.cli.formats import not_pinned
 from dpq_beam.cli.messages import tell, tell_counts
 from dpq_beam.io.errors import UsageError, printable
 from dpq_beam.io.file_access import is_local
@@ -30,7 +32,8 @@ from dpq_beam.jobs.stream.inbox import Inbox
 from dpq_beam.jobs.stream.journal import Journal
 from dpq_beam.jobs.stream.pipeline import run_stream
 from dpq_beam.jobs.stream.sink import OutputFolder, Show, Sink
-from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.runners.beam_internals import silence_worker_tracebacks
 from dpq_beam.runners.prism import running_prism
@@ -82,19 +85,23 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
 
     def composition(settled: Flags) -> dict[str, Any]:
         """An upgrade can change which one is chosen, and checkpoints that mix two would overspend."""
-        budget = plan_of({**settled, **flags}, opened_at=0).budget
-        return {"the composition": budget.composition} if "continual" in flags else {}
+        spending = plan_of(flags, opened_at=0, inherited=not settled).mechanism.spending
+        return {"the composition": spending["composition"]} if "continual" in flags else {}
 
-    journal = Journal(state, parameters, derived=composition)
-    plan = plan_of({**journal.settled, **flags}, journal.opened_at)
-    job = Job(Intake(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
+    # A journal with nothing settled was begun by the first release.
+    journal = Journal(state, parameters, {"defaults": 2}, composition)
+    plan = plan_of(flags, journal.opened_at, inherited=not journal.settled)
+    if paths:
+        files = Job(Stages(plan), format_of_files(flags), flags.get("timestamp"))
+        plan = dataclasses.replace(plan, assumed=not_pinned(files.format, files.columns))
+    job = Job(Stages(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
     closing = Closing(plan.windows, lateness) if plan.windows else None
     scratch = os.path.join(state, "replay")
     inbox = Folder(paths[0], job, settle / 1e6, scratch) if paths else _topic(flags, job, settle / 1e6)
     inbox.open(journal.marks)
 
     record, kind = privacy_record(plan, parameters), flags.get("output_format")
-    shown: Show = _on_standard_output(kind, record)
+    shown: Show = _on_standard_output(plan, kind, record)
     if "output" in flags:
         shown = OutputFolder(flags["output"], kind or "csv", plan, record, journal)
     sink = Sink(plan, journal, shown, keep_unsupported="keep_unsupported" in flags)
@@ -124,7 +131,7 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
                 "interface, with no authentication. Keep it behind a firewall."
             )
             options = PipelineOptions([*beam_flags, *_ON_PRISM, f"--job_endpoint={endpoint}"])
-            run_stream(job.intake, begin(), sink, closing, options)
+            run_stream(job.stages, begin(), sink, closing, options)
     journal.close()
     tell_counts(counts())
 
@@ -147,6 +154,8 @@ def _check_flags(paths: Sequence[str], beam_flags: Sequence[str], flags: Flags) 
         )
     if not is_local(flags.get("state", ".")):
         raise UsageError("--state must be a folder on this machine.")
+    if flags.get("output_format") == "table" and "output" in flags:
+        raise UsageError("--output-format table is for the screen. Remove it, or --output.")
     if flags.get("output_format") == "parquet" and "output" not in flags:
         raise UsageError("A stream writes Parquet only to a folder. Give --output FOLDER.")
     if runner_named(beam_flags) not in ("", "prism"):
@@ -177,7 +186,7 @@ def _topic(flags: Flags, job: Job, settle: float) -> Inbox:
     require_extra("kafka", "confluent_kafka", "--kafka-topic")
     from dpq_beam.jobs.stream.kafka import Topic
 
-    if "stop_when_idle" in flags and job.intake.plan.settings.neighbours != "replace":
+    if "stop_when_idle" in flags and job.stages.plan.settings.neighbours != "replace":
         tell(
             "Warning: --stop-when-idle counts from this start, however many messages come. Otherwise the "
             "last window released would tell when the last message came."
@@ -204,13 +213,13 @@ def _topic(flags: Flags, job: Job, settle: float) -> Inbox:
     return Topic(flags["kafka_topic"], settings, job, settle, flags.get("kafka_start") == "latest")
 
 
-def _on_standard_output(kind: str | None, record: bytes) -> Show:
+def _on_standard_output(plan: Plan, kind: str | None, record: bytes) -> Show:
     is_first = True
 
     def write(_number: int, _key: bytes, table: pa.Table) -> None:
         nonlocal is_first
         try:
-            show(table, kind, record, header=is_first)
+            show(plan, table, kind, record, header=is_first)
         except OSError as error:
             fault = "was closed" if isinstance(error, BrokenPipeError) else f"failed: {error.strerror}"
             raise _OutputError(f"Its output {fault}. The same command shows what was not written.") from None

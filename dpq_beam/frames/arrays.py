@@ -7,7 +7,6 @@ from typing import Any, Unpack
 
 import pyarrow as pa
 
-from dpq_beam.privacy.bounding import trimming
 from dpq_beam.privacy.domain.elements import (
     BATCH_ROWS,
     Columns,
@@ -15,14 +14,16 @@ from dpq_beam.privacy.domain.elements import (
     columns_of_elements,
     is_batch,
 )
-from dpq_beam.privacy.domain.rows import prioritised
-from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.domain.rows import Rows
+from dpq_beam.privacy.job.answers import releases_in
+from dpq_beam.privacy.job.heap import Heap
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.privacy.options import Options
 from dpq_beam.privacy.release import Release
-from dpq_beam.privacy.summaries.accumulator import Accumulator
-from dpq_beam.privacy.summaries.partitions import Partitions
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.privacy.summaries.partitions import roster_of
 from dpq_beam.privacy.tally import Tally
 
 
@@ -35,25 +36,27 @@ def private_quantiles(values: Any, quantiles: Sequence[float], **options: Unpack
     Every call spends `epsilon` again. Never call it for each group of a table: that reveals the groups
     and lets one person into many. Use `private_quantiles_table`. `docs/reference.md` lists the options.
     """
-    return releases_of(values, Plan(Settings.checked(quantiles, options, keyed=False)))[b""]
+    plan = Plan(Settings.checked(quantiles, options, keyed=False))
+    return next(releases_in(plan, answers_of(values, plan)))[2]
 
 
-def releases_of(data: Any, plan: Plan) -> dict[bytes, Release]:
-    """The release of each encoded key."""
-    settings, intake, tally = plan.settings, Intake(plan), Tally()
-    batches: Iterable[pa.Table] = (intake.rows(columns, None, tally) for columns in _columns(settings, data))
+def answers_of(data: Any, plan: Plan) -> Answers:
+    """Runs the five stages in this process."""
+    settings, stages, tally = plan.settings, Stages(plan), Tally()
+    batches: Iterable[Rows] = (stages.prepare(columns, None, tally) for columns in _columns(settings, data))
     if settings.unit:
-        trimmed = [trimming.trim(prioritised(rows), settings.caps, intake.salt, tally) for rows in batches]
+        trimmed = [stages.trim(rows, tally) for rows in batches if len(rows)]
         if len(trimmed) > 1:
-            trimmed = [trimming.trim(pa.concat_tables(trimmed), settings.caps, intake.salt, tally)]
-        batches = (copy for rows in trimmed for copy in trimming.spread(rows, 1, None))
-    partitions = Partitions(settings.layout)
-    filled = [*(item for rows in batches for item in partitions.add(rows)), *partitions.drain()]
+            trimmed = [stages.trim(pa.concat_tables(trimmed), tally)]
+        batches = map(stages.bound, trimmed)
+    heap = Heap(stages)
+    for rows in batches:
+        heap.add_rows(rows)
     logging.getLogger("dpq_beam").info(tally.summary())
-    accumulators = {key: Accumulator(settings.layout) for key in settings.public_keys or ()}
-    accumulators.update((key, accumulator) for (_, key), accumulator in filled)
-    releases = ((key, plan.release(accumulator)) for key, accumulator in accumulators.items())
-    return {key: release for key, release in releases if release is not None}
+    tally.warn_if_all_dropped()
+    roster = roster_of(settings.public_keys or (), range(1)) if plan.lists_partitions else None
+    merged = heap.merged()
+    return stages.release(merged, roster, stages.draw_pool(merged), tally)
 
 
 def _columns(settings: Settings, data: Any) -> Iterator[Columns]:

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 
 import pyarrow as pa
 
-from dpq_beam.frames.arrays import releases_of
+from dpq_beam.frames.arrays import answers_of
 from dpq_beam.privacy.domain.elements import is_table
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.options import Options
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.report.result_table import result_table
 
 
@@ -32,8 +32,7 @@ def private_quantiles_table(
             "private_quantiles_table takes a pandas DataFrame or an Arrow table, and the names of its "
             "columns as value=... and privacy_unit=... For a bare array, use private_quantiles."
         )
-    outcomes = [(0, key, release) for key, release in releases_of(table, plan).items()]
-    result = result_table(plan, outcomes, keep_unsupported=keep_unsupported)
+    result = result_table(plan, answers_of(table, plan), keep_unsupported=keep_unsupported)
     if isinstance(table, pa.RecordBatch):
         return pa.record_batch([column.combine_chunks() for column in result.columns], schema=result.schema)
     if not hasattr(table, "iloc"):

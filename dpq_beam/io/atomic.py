@@ -29,10 +29,25 @@ def check_writable(path: str) -> None:
 
 def replace(path: str, data: bytes) -> None:
     with as_os_errors(path), _staged(path, data) as staged:
-        if is_local(path):
-            os.replace(staged, os.path.realpath(path))
-        else:
-            FileSystems.rename([staged], [path])
+        _move(staged, path)
+
+
+def replace_with_record(path: str, data: bytes, record_path: str, record: bytes) -> None:
+    """Replaces a file and the record that describes it.
+
+    At no moment does a record stand beside another file.
+    """
+    with as_os_errors(path), _staged(path, data) as staged, _staged(record_path, record) as staged_record:
+        _delete(record_path)
+        _move(staged, path)
+        _move(staged_record, record_path)
+
+
+def _move(staged: str, path: str) -> None:
+    if is_local(path):
+        os.replace(staged, os.path.realpath(path))
+    else:
+        FileSystems.rename([staged], [path])
 
 
 def create_if_absent(path: str, data: bytes) -> bytes:
@@ -55,8 +70,16 @@ def read(path: str) -> bytes:
 
 def remove(path: str) -> None:
     with contextlib.suppress(OSError), as_os_errors(path):
-        if FileSystems.exists(path):
-            FileSystems.delete([path])
+        _delete(path)
+
+
+def _delete(path: str) -> None:
+    if not FileSystems.exists(path):
+        return
+    if is_local(path):  # Beam would read brackets in the path as a glob.
+        os.remove(os.path.realpath(path))
+    else:
+        FileSystems.delete([path])
 
 
 @contextlib.contextmanager

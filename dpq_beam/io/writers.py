@@ -35,20 +35,10 @@ def format_of(path: str) -> str:
 
 def privacy_record(plan: Plan, parameters: Mapping[str, Any]) -> bytes:
     """The parameters and the guarantee. It holds nothing from the data, so it can be published."""
-    settings, budget = plan.settings, plan.budget
     record = {
         "guarantee": {"statement": str(plan.guarantee), **dataclasses.asdict(plan.guarantee)},
         "parameters": dict(parameters),
-        "settled": {
-            "method": settings.method,
-            "alpha": float(settings.layout.alpha),
-            "grid_points": settings.grid.size,
-            "composition": budget.composition,
-            "selection_epsilon": float(budget.selection_epsilon),
-            "selection_delta": float(budget.selection_delta),
-            "draw_epsilon": float(budget.draw_epsilon),
-            "count_epsilon": float(budget.count_epsilon),
-        },
+        "settled": plan.mechanism.spending,
         "dpq_beam_version": __version__,
     }
     return json.dumps(record, indent=2, default=str).encode() + b"\n"

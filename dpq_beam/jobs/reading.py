@@ -11,7 +11,7 @@ from dpq_beam.io.files.format import FileFormat
 from dpq_beam.privacy.domain.elements import columns_of_batch
 from dpq_beam.privacy.domain.rows import Rows
 from dpq_beam.privacy.domain.values import Mask
-from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.sketch.summary import Integers
 
@@ -20,14 +20,14 @@ from dpq_beam.sketch.summary import Integers
 class Job:
     """`timestamp` names the column of the rows' own times."""
 
-    intake: Intake
+    stages: Stages
     format: FileFormat
     timestamp: str | None
 
     @cached_property
     def columns(self) -> WantedColumns:
         """The grid, and never the data, says how the values are read."""
-        settings = self.intake.plan.settings
+        settings = self.stages.plan.settings
         number = "integers" if settings.grid.wide else "numbers"
         roles = {"number": number, "duration": "durations", "time of day": "durations"}
         role = roles.get(settings.grid.kind, "times")
@@ -45,7 +45,7 @@ class Job:
         return batch, batch[self.timestamp].cast(pa.int64()).to_numpy() // 1000, timed
 
     def rows(self, batch: pa.RecordBatch, periods: Integers | None, tally: Tally) -> list[Rows]:
-        settings = self.intake.plan.settings
+        settings = self.stages.plan.settings
         for key in settings.key:  # Keys are text, even where a reader has kept integers for speed.
             if pa.types.is_integer(batch[key].type):
                 distinct = batch[key].dictionary_encode()
@@ -54,6 +54,8 @@ class Job:
         pieces, start = [], 0
         for columns in columns_of_batch(settings, batch):
             end = start + len(columns.values)
-            pieces.append(self.intake.rows(columns, None if periods is None else periods[start:end], tally))
+            pieces.append(
+                self.stages.prepare(columns, None if periods is None else periods[start:end], tally)
+            )
             start = end
         return pieces

@@ -22,7 +22,7 @@ ALL_WINDOWS = Marker.ALL_WINDOWS
 """As `public_windows`: release every window from the stream's start on, empty or not."""
 
 Field = str | Callable[[Any], Any]
-Method = Literal["exponential", "recursive", "histogram"]
+Method = Literal["adaptive", "exponential", "recursive", "histogram"]
 Neighbours = Literal["add_remove", "replace"]
 
 
@@ -47,6 +47,8 @@ class Options(TypedDict, total=False):
     bounds: tuple[Any, Any] | None
     resolution: Any
     significant_digits: int | None
+    # Public edges for the adaptive method's bins, in place of those that it would draw.
+    bins: Sequence[Any] | None
     # The sketch's accuracy, against its memory. 0 is lossless.
     alpha: float | None
     # Whether exact counts on coarse cells sharpen the sketch. They cost memory but no budget.

@@ -10,7 +10,7 @@ from dpq_beam.privacy.options import Neighbours
 class Guarantee:
     """The whole job is (`epsilon`, `delta`)-differentially private for `privacy_unit`, over `scope`.
 
-    `public` names what it does not hide.
+    `public` names what it does not hide. `weighting` says how people count in the quantiles, if not by row.
     """
 
     epsilon: float
@@ -19,14 +19,15 @@ class Guarantee:
     neighbours: Neighbours
     scope: str
     public: tuple[str, ...] = ()
+    weighting: str = ""
 
     def __str__(self) -> str:
         change = "replacing the values of" if self.neighbours == "replace" else "adding or removing"
         public = f" Taken to be public: {'; '.join(self.public)}." if self.public else ""
         return (
             f"Differentially private at epsilon={self.epsilon:g}, delta={self.delta:g}, for {change} "
-            f"{self.privacy_unit}, {self.scope}.{public}"
-        )
+            f"{self.privacy_unit}, {self.scope}.{public} {self.weighting}"
+        ).rstrip()
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Estimate:
     `quantile + rank_error` of the values left after clamping and bounding. It is `supported` when that
     range reaches neither 0 nor 1; if not, `value` can be anything on the grid. Where no count was bought
     (`count_share=0`), `rank_error` and `supported` are None.
+
+    The adaptive method also gives a range: 19 times in 20, the true quantile is from `lower` to `upper`.
+    An end is None if the data cannot fix it, or if it lies at a bound. Other methods leave both None.
     """
 
     quantile: float
@@ -44,6 +48,8 @@ class Estimate:
     rank_error: float | None
     tolerance: Any
     supported: bool | None
+    lower: Any = None
+    upper: Any = None
 
 
 @dataclass(frozen=True)

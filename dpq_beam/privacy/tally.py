@@ -1,5 +1,6 @@
 """Exact counts of what became of the rows. They are the operator's, and never part of a release."""
 
+import logging
 from collections import Counter
 
 _FATES = {
@@ -14,13 +15,18 @@ _FATES = {
     "clamped": "clamped to the bounds",
     "over_cap": "dropped by the caps on a unit",
 }
+# What is probably wrong when every row is dropped, by the commonest reason.
+_LIKELY_CAUSES = {
+    "missing_value": "no value. Check the name given as value",
+    "missing_unit": "no privacy unit. Check the name given as privacy_unit",
+    "missing_key": "no key. Check the name given as key",
+    "key_not_public": "keys that are not public. Public keys must match exactly, in letter case and in type",
+    "window_not_public": "times outside the public windows. Check those windows' dates",
+}
 
 
 class Tally(Counter[str]):
-    """Rows by what happened to them, such as `read` or `clamped`. **Not private.**
-
-    A tally travels beside the rows as an element of its own, because some runners have no metrics.
-    """
+    """Rows by what happened to them, such as `read` or `clamped`. **Not private.**"""
 
     def summary(self) -> str:
         """A line for the operator's log."""
@@ -31,3 +37,12 @@ class Tally(Counter[str]):
                 share = f" ({self[fate] / total:.1%})" if total else ""
                 parts.append(f"{self[fate]:,}{share} {words}")
         return f"For the operator, not private: {'; '.join(parts)}."
+
+    def warn_if_all_dropped(self) -> bool:
+        """Warns the operator if no row was kept, which a mistyped name causes. Says whether it did."""
+        if not self["read"] or sum(self[fate] for fate in _LIKELY_CAUSES) < self["read"]:
+            return False
+        cause = _LIKELY_CAUSES[max(_LIKELY_CAUSES, key=self.__getitem__)]
+        message = f"For the operator, not private: all {self['read']:,} rows were dropped for having {cause}."
+        logging.getLogger("dpq_beam").warning(message)
+        return True

@@ -1,41 +1,21 @@
-"""How much data a job needs, and what would make it need less. All from parameters alone."""
+"""What would let a job publish more. It reads parameters and released numbers alone."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from typing import get_args
+
+import numpy as np
+import pyarrow as pa
 
 from dpq_beam.privacy.domain.grid import EvenGrid
-from dpq_beam.privacy.job.plan import Plan, is_supported
-from dpq_beam.privacy.job.settings import Settings, layout_on
-from dpq_beam.privacy.options import Method
+from dpq_beam.privacy.domain.rows import numbers_of
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.mechanisms.pointwise import SAMPLERS, Pointwise
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.report.needs import MOST_VALUES, counted, values_needed
 
-_MOST_VALUES = 10**13
 _WORTH_SAYING = 0.8
-
-
-def expected_error(plan: Plan, count: int) -> float:
-    """The `rank_error` of a partition with `count` values; in a continual job, at its latest checkpoint."""
-    checkpoint = None
-    if plan.schedule:
-        following = plan.schedule.after(count)
-        checkpoint = max((plan.schedule.checkpoints or 0 if following is None else following) - 1, 0)
-        count = min(count, plan.schedule.count_at(checkpoint))
-    return plan.rank_error(count, checkpoint) or 0.0
-
-
-def values_needed(plan: Plan, quantile: Fraction) -> int | None:
-    """About how many values a partition needs, after bounding, for a quantile to be supported."""
-    count = 10.0
-    while count < _MOST_VALUES:
-        if is_supported(quantile, expected_error(plan, _rounded(count))):
-            return _rounded(count)
-        count *= 1.05 if count < 10**7 else 1.25
-    return None
-
-
-def _rounded(count: float) -> int:
-    return int(float(f"{count:.2g}"))
+_MOST_QUANTILES_TRIED = 9
 
 
 def hardest_quantile(plan: Plan) -> Fraction | None:
@@ -44,36 +24,90 @@ def hardest_quantile(plan: Plan) -> Fraction | None:
 
 
 def advice(plan: Plan) -> list[str]:
-    """Changes that would let the hardest quantile be supported on clearly fewer values, the best first."""
-    quantile = hardest_quantile(plan)
-    if quantile is None or not plan.has_count:
+    """Changes that would let the hardest quantile be supported on clearly less data, the best first."""
+    quantile, mechanism = hardest_quantile(plan), plan.mechanism
+    if quantile is None or (isinstance(mechanism, Pointwise) and not mechanism.has_count):
         return []
-    now = values_needed(plan, quantile) or _MOST_VALUES
-    found = []
-    for words, settings in _alternatives(plan.settings):
-        needed = values_needed(replace(plan, settings=settings), quantile)
+    now, found = values_needed(plan, quantile) or MOST_VALUES, []
+    for words, other in _alternatives(plan):
+        needed = values_needed(other, quantile)
         if needed and needed <= _WORTH_SAYING * now:
-            found.append((needed, f"{words}: quantile {float(quantile)} would need about {needed:,} values."))
+            found.append(
+                (needed, f"{words}: quantile {float(quantile)} would need about {needed:,} {counted(other)}.")
+            )
     lines = [line for _, line in sorted(found)]
-    grid = plan.settings.grid
-    if plan.settings.method != "exponential" and plan.settings.layout.alpha:
-        lines.append(f"Keep the bounds tight: the {plan.settings.method} method cannot see inside a cell.")
-    elif isinstance(grid, EvenGrid) and plan.settings.layout.alpha:
-        lines.append("A resolution that leaves at most a million grid points makes the sketch lossless.")
+    if isinstance(mechanism, Pointwise) and mechanism.layout.alpha:
+        if not mechanism.sampler.sees_inside_cells:
+            lines.append(f"Keep the bounds tight: the {mechanism.method} method cannot see inside a cell.")
+        elif isinstance(plan.settings.grid, EvenGrid):
+            lines.append("A resolution that leaves at most a million grid points makes the sketch lossless.")
     return lines
 
 
-def _alternatives(settings: Settings) -> Iterator[tuple[str, Settings]]:
-    caps, layout = settings.caps, settings.layout
-    for method in get_args(Method):
-        counts = " with exact_counts" if method == settings.method else ""
-        better = layout_on(layout.grid, layout.alpha, method, exact_counts=True)
-        yield f'Use method="{method}"{counts}', replace(settings, method=method, layout=better)
-    if caps.values > 1:
+def gains(plan: Plan, blank: pa.Table) -> list[str]:
+    """About how many of a table's blank cells each change would fill, judged by their stated errors."""
+    quantiles, errors = numbers_of(blank, "quantile"), numbers_of(blank, "rank_error")
+    # How many times too large each cell's error is. An error of 1 says nothing.
+    shortfalls = np.where(errors < 1, errors, np.inf) / np.maximum(
+        np.minimum(quantiles, 1 - quantiles), 1e-300
+    )
+    distinct = np.unique(quantiles)
+    tried = [Fraction(str(q)) for q in distinct[:: -(-len(distinct) // _MOST_QUANTILES_TRIED)].tolist()]
+
+    def filled(ratios: float | np.ndarray) -> int:
+        return int(np.count_nonzero(shortfalls * ratios < 1))
+
+    def needs(of: Plan) -> np.ndarray:
+        return np.interp(
+            quantiles, np.array(tried, float), [values_needed(of, q) or MOST_VALUES for q in tried]
+        )
+
+    doubled = replace(plan.settings, epsilon=2 * plan.settings.epsilon)
+    others = [
+        (
+            f"Allow epsilon={float(doubled.epsilon):g}, which protects people less",
+            replace(plan, settings=doubled),
+        )
+    ]
+    others += [(words, other) for words, other in _alternatives(plan) if counted(other) == counted(plan)]
+    found = [(filled(needs(other) / needs(plan)), words) for words, other in others]
+    if plan.settings.keyed or plan.windows:
+        found.append(
+            (filled(1 / 4), f"Use coarser keys or windows, with four times the {counted(plan)} in each")
+        )
+    return [
+        f"{words}: about {count:,} of them would fill."
+        for count, words in sorted(found, reverse=True)
+        if count
+    ]
+
+
+def _alternatives(plan: Plan) -> Iterator[tuple[str, Plan]]:
+    return ((words, replace(plan, settings=settings)) for words, settings in _other_settings(plan))
+
+
+def _other_settings(plan: Plan) -> Iterator[tuple[str, Settings]]:
+    settings, caps = plan.settings, plan.settings.caps
+    if isinstance(plan.mechanism, Pointwise):
+        for method in SAMPLERS:
+            counts = " with exact_counts" if method == plan.mechanism.method else ""
+            yield f'Use method="{method}"{counts}', replace(settings, method=method, exact_counts=True)
+        if settings.neighbours == "add_remove" and not plan.inherited:
+            yield (
+                'Use method="adaptive"',
+                replace(settings, method="adaptive", exact_counts=True, given=frozenset()),
+            )
+        if len(set(settings.quantiles)) > 1:
+            hardest = min(settings.quantiles, key=lambda q: min(q, 1 - q) or 1)
+            yield "Ask for that quantile alone", replace(settings, quantiles=(hardest,))
+    if caps.values > 1 and not caps.weighs_values:
         lower = max(caps.values // 4, 1)
         words = f"If most units have few values, lower max_contributions_per_partition to {lower}"
         yield words, replace(settings, caps=replace(caps, values=lower))
-    if caps.keys > 1:
+        if settings.may_adapt and not plan.inherited:
+            words = "Leave out max_contributions_per_partition, so that each unit counts once"
+            yield words, replace(settings, caps=replace(caps, weighs_values=True))
+    if caps.keys > 1 and not caps.weighs_keys:
         words = f"If most units have few keys, lower max_partitions_contributed to {caps.keys // 2}"
         yield words, replace(settings, caps=replace(caps, keys=caps.keys // 2))
     if isinstance(caps.periods, int) and caps.periods > 1:
@@ -81,8 +115,5 @@ def _alternatives(settings: Settings) -> Iterator[tuple[str, Settings]]:
         yield words, replace(settings, caps=replace(caps, periods=caps.periods // 2))
     if not settings.delta:
         yield "Allow delta=1e-6, for tighter composition", replace(settings, delta=Fraction(1, 10**6))
-    if settings.public_keys is None:
+    if settings.public_keys is None and plan.selects:
         yield "If the keys are known, list them as public_partitions", replace(settings, public_keys=(b"",))
-    if len(set(settings.quantiles)) > 1:
-        hardest = min(settings.quantiles, key=lambda q: min(q, 1 - q) or 1)
-        yield "Ask for that quantile alone", replace(settings, quantiles=(hardest,))

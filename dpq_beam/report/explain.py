@@ -5,19 +5,28 @@ from textwrap import fill
 
 from dpq_beam.privacy.domain.grid import DigitGrid, EvenGrid
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.report.advice import advice, expected_error, values_needed
+from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
+from dpq_beam.report.advice import advice
+from dpq_beam.report.needs import counted, expected_error, units_to_be_released, values_needed
 
 _ENTRY_BYTES = 24
 
 
 def explain(plan: Plan) -> str:
+    mechanism = plan.mechanism
+    if isinstance(mechanism, Adaptive):
+        budget, memory, error = _adaptive_budget(mechanism), _adaptive_memory(mechanism), _adaptive_error()
+    else:
+        assert isinstance(mechanism, Pointwise)
+        budget, memory, error = _budget(mechanism), _memory(mechanism), _error(mechanism)
     sections = {
         "What is protected": _protection(plan),
-        "How the budget is split": _budget(plan),
-        "The grid and the memory": _grid(plan),
-        "The error to expect": _error(plan),
+        "How the budget is split": budget,
+        "The grid and the memory": [_grid(plan), *memory],
+        "The error to expect": error,
         "What a key needs": _needs(plan),
-        "What would help": iter(advice(plan)),
+        "What would help": advice(plan),
     }
     blocks = []
     for title, lines in sections.items():
@@ -37,14 +46,48 @@ def _protection(plan: Plan) -> Iterator[str]:
     else:
         keys = f" in each of at most {caps.keys:,} of its keys" if settings.keyed else ""
         periods = f", in each of at most {caps.periods:,} periods" if isinstance(caps.periods, int) else ""
-        yield f"A unit keeps at most {caps.values:,} values{keys}{periods}. Busy units are under-represented."
+        effect = "That only bounds the memory" if caps.weighs_values else "Busy units are under-represented"
+        yield f"A unit keeps at most {caps.values:,} values{keys}{periods}. {effect}."
     if plan.overlap > 1:
         yield f"The windows slide: each row is in {plan.overlap} of them, and pays for each."
     yield "Running the job again spends the budget again."
 
 
-def _budget(plan: Plan) -> Iterator[str]:
-    budget, settings, schedule = plan.budget, plan.settings, plan.schedule
+def _adaptive_budget(mechanism: Adaptive) -> Iterator[str]:
+    spending = mechanism.spending
+    noise = f"Gaussian noise, by zCDP (rho={spending['rho']:.3g})" if "rho" in spending else "Laplace noise"
+    yield f"The adaptive method, with {noise}."
+    if mechanism.pooling != "none":
+        least, most = spending["pool_share_from_to"]
+        each = "each window's" if mechanism.pooling == "window" else "all the"
+        yield f"From {least:.0%} to {most:.0%} learns the shape of {each} data, pooled. More data needs less."
+    elif mechanism.scope.pooling == "none":
+        yield (
+            "There is no pool, since this runner could draw it twice. Each partition finds its own "
+            "values, which "
+            "takes more data, and a unit in several keys counts less in each. `dpq quantiles` has a "
+            "pool anywhere."
+        )
+    chooses = (
+        f", and chooses which to release (delta={spending['selection_delta']:.3g})" * mechanism.scope.selects
+    )
+    yield f"{float(mechanism.count_share):.0%} counts each partition{chooses}."
+    bins = "your bins" if mechanism.settings.bins else "bins that fit its values"
+    yield f"The rest buys each partition a noisy histogram on {bins}. Any number of quantiles costs the same."
+
+
+def _adaptive_memory(mechanism: Adaptive) -> Iterator[str]:
+    distinct = "bin" if mechanism.settings.bins else "distinct value"
+    yield f"A partition keeps an exact count, of about {_ENTRY_BYTES} bytes, for each {distinct} that it has."
+
+
+def _adaptive_error() -> Iterator[str]:
+    yield "Each answer has a range, lower to upper, that holds the true quantile 19 times in 20."
+    yield "A quantile with too little data is left blank, but keeps any end of its range that is known."
+
+
+def _budget(mechanism: Pointwise) -> Iterator[str]:
+    budget, settings, schedule = mechanism.budget, mechanism.settings, mechanism.scope.schedule
     if budget.selection:
         yield (
             f"Choosing which partitions to release: epsilon={float(budget.selection_epsilon):.3g}, "
@@ -65,26 +108,30 @@ def _budget(plan: Plan) -> Iterator[str]:
                 else "for ever, with shares that shrink as fast. The next lines are for the first release."
             )
         )
-    if settings.layout.depends_on_batches and plan.partitions != 1:
-        yield f"With exact_counts=False, a unit pays for all {plan.partitions:,} partitions, its own or not."
-    step = "quantile" if settings.method == "exponential" else "level"
+    if mechanism.layout.depends_on_batches and (partitions := mechanism.scope.partitions) != 1:
+        yield f"With exact_counts=False, a unit pays for all {partitions:,} partitions, its own or not."
+    step = "quantile" if mechanism.method == "exponential" else "level"
     each = f"epsilon={float(budget.draw_epsilon):.3g} for each {step}"
-    yield f"The {settings.method} method: {each} of a partition."
+    yield f"The {mechanism.method} method: {each} of a partition."
     if budget.count_epsilon:
         yield f"The noisy count: epsilon={float(budget.count_epsilon):.3g} for each partition."
 
 
-def _grid(plan: Plan) -> Iterator[str]:
-    layout, grid = plan.settings.layout, plan.settings.grid
+def _grid(plan: Plan) -> str:
+    grid = plan.settings.grid
     if isinstance(grid, DigitGrid):
         steps = f"with {grid.digits} significant digits"
     else:
         assert isinstance(grid, EvenGrid)
         steps = f"in steps of {grid.width(0, 0)}"
-    yield (
+    return (
         f"{grid.size:,} possible answers from {grid.value(0)} to {grid.value(grid.size - 1)}, {steps}. "
         "Values beyond are clamped, so an answer at an end can mean 'or beyond'."
     )
+
+
+def _memory(mechanism: Pointwise) -> Iterator[str]:
+    layout, grid = mechanism.layout, mechanism.layout.grid
     entries = layout.cells.size if layout.keeps_counts else 0
     if layout.keeps_sketch:
         entries += min(int(10 / layout.alpha), grid.size) if layout.alpha else grid.size
@@ -102,31 +149,39 @@ def _grid(plan: Plan) -> Iterator[str]:
     )
 
 
-def _error(plan: Plan) -> Iterator[str]:
-    if not plan.has_count:
+def _error(mechanism: Pointwise) -> Iterator[str]:
+    if not mechanism.has_count:
         yield "With count_share=0 there is no count, so releases state no error and nothing is blanked."
         return
-    errors = ", ".join(f"{expected_error(plan, 10**power):.2g} at {10**power:,}" for power in range(3, 8))
+    errors = ", ".join(
+        f"{expected_error(mechanism, 10**power):.2g} at {10**power:,}" for power in range(3, 8)
+    )
     yield f"The stated rank_error, by a partition's values after bounding: {errors}."
     yield "That bound holds 19 times in 20; the usual error is many times smaller."
 
 
 def _needs(plan: Plan) -> Iterator[str]:
-    if selection := plan.budget.selection:
+    mechanism, caps = plan.mechanism, plan.settings.caps
+    if isinstance(mechanism, Pointwise) and (selection := mechanism.budget.selection):
         yield (
-            f"To be released: {selection.even_odds:,} privacy units for even odds, "
-            f"{selection.certain:,} to be certain."
+            f"To be released: {selection.even_odds:,} privacy units for even odds, {selection.certain:,} "
+            "to be certain."
         )
+    elif plan.selects:
+        yield f"To be released: {units_to_be_released(plan):,} {counted(plan)} for even odds."
     else:
         yield "To be released: " + ("its first checkpoint." if plan.schedule else "nothing; all are public.")
-    if not plan.has_count:
+    if isinstance(mechanism, Pointwise) and not mechanism.has_count:
         return
-    quantiles, cap = plan.mechanism.quantiles, plan.settings.caps.values
+    quantiles = mechanism.quantiles
     if len(quantiles) > 9:
         quantiles = (quantiles[0], quantiles[len(quantiles) // 2], quantiles[-1])
     for quantile in quantiles:
         needed = values_needed(plan, quantile)
-        amount = "no amount of data is enough"
-        if needed:
-            amount = f"about {needed:,} values, so at least {-(-needed // cap):,} privacy units"
+        amount = f"about {needed:,} {counted(plan)}" if needed else "no amount of data is enough"
+        if needed and not caps.weighs_values:
+            amount += f", so at least {-(-needed // caps.values):,} privacy units"
         yield f"For quantile {float(quantile)} to be supported: {amount}."
+    if isinstance(mechanism, Adaptive) and caps.weighs_keys:
+        times = "twice" if mechanism.calibration.gaussian else "four times"
+        yield f"That is if most units are in one key. If many are in four, a key needs {times} as many."

@@ -1,21 +1,25 @@
 """Releases as tables."""
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from datetime import date
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dpq_beam.privacy.domain import names
-from dpq_beam.privacy.domain.grid import arrow_types
+from dpq_beam.privacy.domain.numbers import as_arrow, rounded_up
+from dpq_beam.privacy.domain.rows import array_of, numbers_of
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.privacy.release import Release
+from dpq_beam.privacy.settings import Settings
 
 WINDOW_COLUMNS = ("window_start", "window_end")
 ESTIMATE_COLUMNS = ("quantile", "value", "rank_error", "tolerance", "supported", "noisy_count")
+RANGE_COLUMNS = ("lower", "upper")
 
 
 def key_columns(settings: Settings) -> list[str]:
@@ -31,47 +35,60 @@ def key_columns(settings: Settings) -> list[str]:
     return columns
 
 
-def estimate_rows(release: Release, *, keep_unsupported: bool) -> Iterator[tuple[Any, ...]]:
-    """The cells of `ESTIMATE_COLUMNS` for each distinct quantile, in increasing order."""
+def estimate_rows(
+    release: Release, *, keep_unsupported: bool, ranges: bool = False
+) -> Iterator[tuple[Any, ...]]:
+    """The cells of `ESTIMATE_COLUMNS`, and perhaps `RANGE_COLUMNS`, for each quantile in order."""
     for quantile, estimate in sorted({estimate.quantile: estimate for estimate in release.estimates}.items()):
         shown = keep_unsupported or estimate.supported is not False
         value, tolerance = (estimate.value, estimate.tolerance) if shown else (None, None)
         yield (
             quantile,
             value,
-            _rounded_up(estimate.rank_error),
+            estimate.rank_error and float(rounded_up(estimate.rank_error)),
             tolerance,
             estimate.supported,
             release.noisy_count,
+            *((estimate.lower, estimate.upper) if ranges else ()),
         )
 
 
-def _rounded_up(error: float | None) -> float | None:
-    if not error:
-        return error
-    places = 2 - math.floor(math.log10(error))
-    return math.ceil(error * 10**places) / 10**places
+def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.Table:
+    """A row for each estimate, sorted by window, key and quantile. Any other order could tell a secret."""
+    settings, grid, answers = plan.settings, plan.settings.grid, answers.combine_chunks()
+    encoded = array_of(answers, "key").dictionary_encode()
+    keys = list(map(names.decode, encoded.dictionary.to_pylist()))
+    ranks = np.argsort(sorted(range(len(keys)), key=list(map(_order, keys)).__getitem__))
+    order = np.lexsort((ranks[encoded.indices.to_numpy()], numbers_of(answers, "window")))
+    answers, columns = answers.take(order), {}
+    for position, name in enumerate(key_columns(settings)):
+        parts = [key[position] for key in keys] if settings.composite_key else keys
+        columns[name] = _key_array(parts).take(encoded.indices.take(order))
+    if plan.windows:
+        distinct, which = np.unique(numbers_of(answers, "window"), return_inverse=True)
+        spans = np.array([plan.windows.span(window) for window in distinct.tolist()], np.int64).reshape(-1, 2)
+        for name, times in zip(WINDOW_COLUMNS, spans.T, strict=True):
+            columns[name] = pa.array(times[which], pa.timestamp("us", "UTC"))
+    columns |= {name: array_of(answers, name) for name in ESTIMATE_COLUMNS}
+    shown = pc.or_(columns["supported"].fill_null(True), keep_unsupported)
+    for name in ("value", "tolerance"):
+        columns[name] = as_arrow(grid, pc.if_else(shown, columns[name], None), distances=name == "tolerance")
+    columns["rank_error"] = pa.array(rounded_up(numbers_of(answers, "rank_error")), from_pandas=True)
+    if plan.mechanism.gives_ranges:
+        for name, end in zip(range_columns(settings), RANGE_COLUMNS, strict=True):
+            columns[name] = as_arrow(grid, array_of(answers, end))
+    return pa.table(columns)
 
 
-def result_table(
-    plan: Plan, outcomes: Iterable[tuple[int, bytes, Release | None]], *, keep_unsupported: bool
-) -> pa.Table:
-    """A row for each estimate, sorted by window, key and quantile: any other order could tell a secret."""
-    settings, columns = plan.settings, key_columns(plan.settings)
-    released = [(window, names.decode(key), release) for window, key, release in outcomes if release]
-    released.sort(key=lambda outcome: (outcome[0], _order(outcome[1]), outcome[2].checkpoint or 0))
-    rows = []
-    for window, key, release in released:
-        start = (key if settings.composite_key else (key,)) if columns else ()
-        start += plan.windows.span(window) if plan.windows else ()
-        rows += [(*start, *cells) for cells in estimate_rows(release, keep_unsupported=keep_unsupported)]
-    value, tolerance = arrow_types(settings.grid)
-    types = [pa.timestamp("us", "UTC")] * (2 if plan.windows else 0)
-    types += [pa.float64(), value, pa.float64(), tolerance, pa.bool_(), pa.int64()]
-    cells = list(zip(*rows, strict=True)) or [()] * (len(columns) + len(types))
-    arrays = [_key_array(keys) for keys in cells[: len(columns)]]
-    arrays += [pa.array(column, kind) for column, kind in zip(cells[len(columns) :], types, strict=True)]
-    return pa.table(arrays, names=[*columns, *(WINDOW_COLUMNS if plan.windows else ()), *ESTIMATE_COLUMNS])
+def range_columns(settings: Settings) -> list[str]:
+    return [free_name(name, key_columns(settings)) for name in RANGE_COLUMNS]
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """A newer column gives way to a key of the same name, so that the key's column stays as it was."""
+    while name in taken:
+        name = f"{name}_"
+    return name
 
 
 def _order(key: Any) -> tuple[Any, ...]:

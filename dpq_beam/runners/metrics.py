@@ -1,11 +1,8 @@
-"""How the operator's counts leave a pipeline."""
+"""How the operator's counts leave a pipeline, on runners that have metrics."""
 
 import logging
-from collections.abc import Iterator
 
 from apache_beam.metrics import Metrics
-from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.windowed_value import WindowedValue
 
 from dpq_beam.privacy.tally import Tally
 
@@ -15,12 +12,8 @@ def count_in_metrics(tally: Tally) -> None:
         Metrics.counter("dpq_beam.not_private", name).inc(count)
 
 
-def settle(tally: Tally, *, carry: bool) -> Iterator[WindowedValue]:
-    """Reports a tally as metrics and a log line or, with `carry`, passes it on as an element."""
-    if not any(tally.values()):
-        return
-    if carry:
-        yield GlobalWindows.windowed_value(tally)
-        return
-    count_in_metrics(tally)
-    logging.getLogger("dpq_beam").info(tally.summary(), extra={"tally": tally})
+def report_tally(tally: Tally) -> None:
+    """Reports a tally as metrics and a log line."""
+    if any(tally.values()):
+        count_in_metrics(tally)
+        logging.getLogger("dpq_beam").info(tally.summary(), extra={"tally": tally})

@@ -13,10 +13,10 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from dpq_beam.privacy.bounding.allowances import Allowances
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.rows import Rows, array_of, from_bytes, split, to_bytes
-from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.sampling import noise
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.runners.metrics import settle
+from dpq_beam.runners.metrics import report_tally
 
 _SHARDS = 64
 
@@ -24,13 +24,13 @@ _SHARDS = 64
 class Admit(beam.PTransform):
     """Keeps a unit's first windows or, in a continual job, its first keys and their first values."""
 
-    def __init__(self, intake: Intake) -> None:
+    def __init__(self, stages: Stages) -> None:
         super().__init__()
-        self._intake = intake
+        self._stages = stages
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         pieces = rows | beam.FlatMap(_in_shards).with_output_types(tuple[int, bytes])
-        return pieces | beam.ParDo(_Admit(self._intake)).with_output_types(Rows)
+        return pieces | beam.ParDo(_Admit(self._stages)).with_output_types(Rows)
 
 
 def _in_shards(rows: Rows) -> Iterator[tuple[int, bytes]]:
@@ -45,8 +45,8 @@ class _Admit(beam.DoFn):
     # Changes with every record. While it matches, this worker's copy is current and the records go unread.
     REVISION = ReadModifyWriteStateSpec("revision", BytesCoder())
 
-    def __init__(self, intake: Intake) -> None:
-        self._plan = intake.plan
+    def __init__(self, stages: Stages) -> None:
+        self._plan = stages.plan
 
     def setup(self) -> None:
         self._copies: dict[int, tuple[bytes | None, Allowances]] = {}
@@ -71,4 +71,4 @@ class _Admit(beam.DoFn):
             revision.write(current := noise.random_bytes(16))
         self._copies[shard] = current, allowances
         yield admitted
-        yield from settle(tally, carry=False)
+        report_tally(tally)

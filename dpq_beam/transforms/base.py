@@ -7,8 +7,11 @@ import apache_beam as beam
 from apache_beam.transforms.display import DisplayDataItem
 
 from dpq_beam.privacy.domain import names
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.job.answers import releases_in
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.privacy.release import Release
+from dpq_beam.privacy.settings import Settings
 
 
 class OurTransform(beam.PTransform):
@@ -27,18 +30,17 @@ class OurTransform(beam.PTransform):
             "quantiles": ", ".join(str(float(quantile)) for quantile in settings.quantiles),
             "epsilon": DisplayDataItem(float(settings.epsilon)),
             "delta": DisplayDataItem(float(settings.delta)),
-            "method": settings.method,
+            "method": settings.method or "chosen for the input",
         }
 
     def _output_type(self) -> Any:
         return tuple[Any, Release] if self._settings.keyed else Release
 
 
-def published(outcome: tuple[int, bytes, Release | None], keyed: bool) -> Iterator[tuple[int, Any]]:
-    """An outcome as users see it, beside its window's number. One that was not selected leaves no trace."""
-    window, key, release = outcome
-    if release is not None:
-        yield window, ((names.decode(key), release) if keyed else release)
+def published(plan: Plan, answers: Answers, checkpoint: int | None = None) -> Iterator[tuple[int, Any]]:
+    """Each release as users see it, beside its window's number."""
+    for window, key, release in releases_in(plan, answers, checkpoint):
+        yield window, ((names.decode(key), release) if plan.settings.keyed else release)
 
 
 def without_window(numbered: tuple[int, Any]) -> Any:

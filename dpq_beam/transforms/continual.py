@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import apache_beam as beam
 import numpy as np
@@ -12,24 +12,34 @@ from apache_beam.transforms.window import GlobalWindows
 
 from dpq_beam.privacy.budget.schedule import Schedule
 from dpq_beam.privacy.domain.rows import Rows, numbers_of, split_by
-from dpq_beam.privacy.job.intake import Intake
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.mechanisms.mechanism import Answers
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
 from dpq_beam.privacy.options import Options
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.report.explain import explain
 from dpq_beam.runners.dask_limits import is_dask, refuse_on_dask
 from dpq_beam.sketch.encoding import Envelope
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.base import OurTransform, published, without_window
-from dpq_beam.transforms.graph import Outcome
 from dpq_beam.transforms.ingest import Ingest
+from dpq_beam.transforms.schema_check import check_fields
 
 # The body: the key's values so far and the accumulators in its bag (8 bytes each), then the schedule and
 # the budget as text.
 _ENVELOPE = Envelope("a continual job's state", b"DPQC", 1)
 _PROGRESS = struct.Struct("<QQ")
 _MOST_PIECES = 64
+
+
+class Reached(NamedTuple):
+    """A key's answers at one checkpoint."""
+
+    key: bytes
+    checkpoint: int
+    answers: Answers
 
 
 def continual_plan(
@@ -40,7 +50,7 @@ def continual_plan(
 
 
 class Checkpoints(beam.PTransform):
-    """Takes admitted rows, and gives an `Outcome` whenever a key reaches a checkpoint."""
+    """Takes admitted rows, and gives a `Reached` whenever a key reaches a checkpoint."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__()
@@ -48,7 +58,7 @@ class Checkpoints(beam.PTransform):
 
     def expand(self, rows: beam.PCollection) -> beam.PCollection:
         points = rows | beam.FlatMap(points_by_key).with_output_types(tuple[bytes, bytes])
-        return points | beam.ParDo(_ReleaseAtCheckpoints(self._plan)).with_output_types(Any)
+        return points | beam.ParDo(_ReleaseAtCheckpoints(self._plan)).with_output_types(Reached)
 
 
 def points_by_key(rows: Rows) -> Iterator[tuple[bytes, bytes]]:
@@ -64,19 +74,19 @@ class Checkpointer:
     """
 
     def __init__(self, plan: Plan) -> None:
-        assert plan.schedule
-        self._plan, self._schedule = plan, plan.schedule
+        assert plan.schedule and isinstance(plan.mechanism, Pointwise)
+        self._mechanism, self._schedule = plan.mechanism, plan.schedule
         settings, schedule = plan.settings, plan.schedule
         terms = (schedule.first_release, schedule.growth, schedule.horizon, settings.epsilon, settings.delta)
         # The quantiles and the method can change the composition, and a mix of the two kinds overspends.
-        spending = (settings.caps.keys, settings.caps.values, plan.budget.composition)
+        spending = (settings.caps.keys, settings.caps.values, plan.mechanism.budget.composition)
         self._terms = " ".join(map(str, (*terms, *spending))).encode()
 
-    def advance(self, key: bytes, packed_points: bytes, progress: Any, pieces: Any) -> Iterator[Outcome]:
+    def advance(self, key: bytes, packed_points: bytes, progress: Any, pieces: Any) -> Iterator[Reached]:
         """`progress` is the key's cell of state, with `read` and `write`, and `pieces` is its bag."""
         points = np.frombuffer(packed_points, "<i8")
         count, stored = self._read(progress.read())
-        accumulator = Accumulator(self._plan.settings.layout)
+        accumulator = Accumulator(self._mechanism.layout)
         while len(points) and (checkpoint := self._schedule.after(count)) is not None:
             room = min(self._schedule.count_at(checkpoint) - count, len(points))
             accumulator.add(points[:room])
@@ -88,7 +98,7 @@ class Checkpointer:
                 pieces.clear()
                 stored = 0
             if reached:
-                yield 0, key, self._plan.release(accumulator, checkpoint)
+                yield Reached(key, checkpoint, self._mechanism.release_one(key, accumulator, checkpoint))
         if self._schedule.after(count) is not None:  # Once the budget is spent, the values can go.
             pieces.add(accumulator.to_bytes())
             stored += 1
@@ -117,7 +127,7 @@ class _ReleaseAtCheckpoints(Checkpointer, beam.DoFn):
         element: tuple[bytes, bytes],
         progress: Any = beam.DoFn.StateParam(PROGRESS),
         pieces: Any = beam.DoFn.StateParam(PIECES),
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[Reached]:
         yield from self.advance(*element, progress, pieces)
 
 
@@ -148,12 +158,17 @@ class _ContinualQuantiles(OurTransform):
                 "ContinualQuantiles follows the whole stream, so its input must be in the global window. "
                 "Remove WindowInto, or use PrivateQuantiles for each window."
             )
-        intake = Intake(self._plan)
-        rows = elements | Ingest(intake, timed=True)
+        check_fields(elements, self._settings)
+        plan = self._plan
+        stages = Stages(plan)
+        rows = elements | Ingest(stages, timed=True)
         return (
-            (rows | Admit(intake) if self._settings.unit else rows)
+            (rows | Admit(stages) if self._settings.unit else rows)
             | Checkpoints(self._plan)
-            | beam.FlatMap(published, self._settings.keyed).with_output_types(Any)
+            | "Publish"
+            >> beam.FlatMap(lambda at: published(plan, at.answers, at.checkpoint)).with_output_types(
+                tuple[int, Any]
+            )
             | "Checkpoint" >> beam.Reshuffle()
             | beam.Map(without_window).with_output_types(self._output_type())
         )

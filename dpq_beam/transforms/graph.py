@@ -1,93 +1,130 @@
-"""The graph that the transforms and the commands share: from rows to one release for each partition."""
+"""The Beam graph that the transforms and the commands share, from prepared rows to answers.
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+It uses only Create, ParDo, Flatten and GroupByKey, which every runner gets right. A grouping fires once, so
+each unit is bounded once and each partition is released once.
+"""
+
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.utils.windowed_value import WindowedValue
 
-from dpq_beam.privacy.bounding.trimming import spread
-from dpq_beam.privacy.job.intake import Intake
-from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.release import Release
-from dpq_beam.privacy.summaries.accumulator import Accumulator
-from dpq_beam.privacy.tally import Tally
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.mechanisms.mechanism import Pool
 from dpq_beam.runners.dask_stalls import prevent_dask_stalls
-from dpq_beam.transforms.bounding import bound_contributions
-from dpq_beam.transforms.sketching import BuildAccumulators, SketchCombineFn
-from dpq_beam.transforms.windowing import Closing, Gather, addressed, if_addressed, partition_of
+from dpq_beam.runners.metrics import report_tally
+from dpq_beam.transforms.parcels import Address, Addressed, Parcel, Stop, carrying, if_for
+from dpq_beam.transforms.shards import LEVELS, Dealer, Released, draw_job_pool, release_shard, to_every_shard
+from dpq_beam.transforms.windowing import Closing, Gather, stamped
 
-# A window's number, an encoded key, and its release; None if it was not selected, which must stay hidden.
-Outcome = tuple[int, bytes, Release | None]
-
-_Addressed = tuple[bytes, Accumulator]
 _WINDOWS_AT_A_TIME = 1000
 
 
-class Releases(beam.PTransform):
-    """Takes rows, and gives an `Outcome` for each partition, all in the global window.
+@beam.typehints.with_input_types(Any)
+@beam.typehints.with_output_types(Addressed)
+class DealFn(beam.DoFn):
+    """Takes prepared rows, and gives parcels. With `carry`, the operator's counts go along with them."""
+
+    def __init__(self, stages: Stages, closing: Closing | None = None, *, carry: bool = False) -> None:
+        self._stages, self._closing, self._carry = stages, closing, carry
+
+    def start_bundle(self) -> None:
+        self._dealer = Dealer(self._stages, live=self._closing is not None)
+
+    def process(self, element: Any) -> Iterator[Any]:
+        yield from self._stamped(self._deal(element))
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        yield from self._stamped(self._dealer.finish())
+        if self._carry:
+            yield from self._stamped(carrying(self._dealer.tally))
+        else:
+            report_tally(self._dealer.tally)
+
+    def _deal(self, element: Any) -> Iterator[Addressed]:
+        return self._dealer.add_prepared(element)
+
+    def _stamped(self, parcels: Iterable[Addressed]) -> Iterator[WindowedValue]:
+        return (stamped(parcel, Address.of(parcel[0]).window, self._closing) for parcel in parcels)
+
+
+class _BoundFn(DealFn):
+    def _deal(self, element: Any) -> Iterator[Addressed]:
+        return self._dealer.add_shard(Address.of(element[0]), element[1])
+
+
+class _RosterFn(DealFn):
+    def _deal(self, element: range) -> Iterator[Addressed]:
+        return self._dealer.add_public(element)
+
+
+class PoolFn(beam.DoFn):
+    """Draws the job's one pool.
+
+    Unless the runner keeps its shuffles, a subclass must store the first draw.
+    """
+
+    def __init__(self, stages: Stages) -> None:
+        self._stages = stages
+
+    def process(self, group: tuple[bytes, Iterable[Parcel]]) -> Iterator[Addressed]:
+        return to_every_shard(self._kept(draw_job_pool(group[1], self._stages)))
+
+    def _kept(self, pool: Pool) -> Pool:
+        return pool
+
+
+class ReleaseShards(beam.PTransform):
+    """Takes the parcels of a `DealFn`, and gives a `Released` for each shard, in the global window.
 
     `closing` makes it a stream, whose rows must have passed `Admit` if the plan caps a unit's windows.
     `openings` holds ranges of public windows as they begin, for a plan whose public windows never end.
-    With `read`, it takes what that function turns into rows and tallies, and the tallies go out among the
-    outcomes.
     """
 
     def __init__(
         self,
-        intake: Intake,
+        stages: Stages,
         closing: Closing | None = None,
         openings: beam.PCollection | None = None,
         *,
-        read: Callable[[Any], Iterable[Any]] | None = None,
+        carry: bool = False,
+        pool_fn: PoolFn | None = None,
     ) -> None:
         super().__init__()
-        self._intake, self._closing, self._read = intake, closing, read
-        # A transform is pickled, and a collection cannot be.
+        self._stages, self._closing, self._carry = stages, closing, carry
+        self._pool_fn = pool_fn or PoolFn(stages)
+        # A transform is pickled, and a collection cannot be, so `expand` takes it out of this list.
         self._openings = [] if openings is None else [openings]
 
-    def expand(self, rows: beam.PCollection) -> beam.PCollection:
-        prevent_dask_stalls(rows.pipeline)
-        plan, closing = self._intake.plan, self._closing
-        layout, read = plan.settings.layout, self._read
-        if plan.settings.unit:
-            rows = rows | "Read" >> beam.FlatMap(read).with_output_types(Any) if read else rows
-            stages = bound_contributions(rows, self._intake, closing, carry=read is not None)
-            building = BuildAccumulators(layout, closing)
-            parts = [
-                part | f"Sketch{number}" >> beam.ParDo(building).with_output_types(_Addressed)
-                for number, part in enumerate(stages[1:])
-            ]
-        else:
-            # One step reads and sketches, because Dask holds all of a step's output at once.
-            sketching = beam.ParDo(BuildAccumulators(layout, closing, partial(_spread, plan, read)))
-            stages = [rows | "Sketch" >> sketching.with_output_types(Any if read else _Addressed)]
-            parts = [
-                stages[0] | beam.FlatMap(if_addressed).with_output_types(_Addressed) if read else stages[0]
-            ]
-        if not plan.selects:
-            opening = beam.FlatMap(_empty_accumulators, plan, closing).with_output_types(_Addressed)
-            empty = self._public_windows(rows.pipeline) | opening
-            windowing = parts[0].windowing  # which Flatten wants all its inputs to share
-            parts.append(empty if windowing.is_default() else empty | beam.WindowInto(windowing))
-        outcomes = (
-            (parts[0] if len(parts) == 1 else parts | beam.Flatten())
+    def expand(self, dealt: beam.PCollection) -> beam.PCollection:
+        prevent_dask_stalls(dealt.pipeline)
+        stages, closing, plan = self._stages, self._closing, self._stages.plan
+        sent = [dealt]  # Each of these collections holds (address, parcel) pairs.
+        for level in range((1 if closing else LEVELS) if plan.settings.unit else 0):
+            shards = _parcels_for(Stop.BOUND, sent[-1:], f"Rows{level}") | f"ByUnit{level}" >> Gather(closing)
+            sent.append(shards | f"Bound{level}" >> beam.ParDo(_BoundFn(stages, closing, carry=self._carry)))
+        if plan.lists_partitions:
+            rosters = self._public_windows(dealt.pipeline) | "Rosters" >> beam.ParDo(
+                _RosterFn(stages, closing)
+            )
+            # Flatten wants all its inputs to share their windowing.
+            sent.append(
+                rosters if dealt.windowing.is_default() else rosters | beam.WindowInto(dealt.windowing)
+            )
+        if plan.mechanism.pooling == "job":
+            pooled = _parcels_for(Stop.POOL, sent, "Pooled") | "ToPool" >> Gather(closing)
+            sent.append(pooled | "Pool" >> beam.ParDo(self._pool_fn))
+        return (
+            _parcels_for(Stop.RELEASE, sent, "Summaries")
             | "ByPartition" >> Gather(closing)
-            | "Merge" >> beam.CombineValues(SketchCombineFn(layout)).with_output_types(_Addressed)
-            | "Release" >> beam.ParDo(ReleaseFn(plan)).with_output_types(Any)
+            | "Release" >> beam.Map(release_shard, stages).with_output_types(Released)
         )
-        if read is None:
-            return outcomes
-        tallies = [
-            stage | f"Tallies{number}" >> beam.FlatMap(_if_tally).with_output_types(Any)
-            for number, stage in enumerate(stages)
-        ]
-        return [outcomes, *tallies] | "WithTallies" >> beam.Flatten()
 
     def _public_windows(self, pipeline: beam.Pipeline) -> beam.PCollection:
         if self._openings:
             return self._openings.pop()
-        public = self._intake.plan.public_windows
+        public = self._stages.plan.public_windows
         assert public is not None
         starts = range(0, len(public), _WINDOWS_AT_A_TIME)
         return pipeline | beam.Create(
@@ -95,28 +132,10 @@ class Releases(beam.PTransform):
         )
 
 
-def _spread(plan: Plan, read: Callable[[Any], Iterable[Any]] | None, element: Any) -> Iterator[Any]:
-    for item in read(element) if read else [element]:
-        yield from [item] if isinstance(item, Tally) else spread(item, plan.overlap, plan.public_windows)
-
-
-def _if_tally(element: Any) -> Iterator[Tally]:
-    if isinstance(element, Tally):
-        yield element
-
-
-def _empty_accumulators(windows: range, plan: Plan, closing: Closing | None) -> Iterator[Any]:
-    """Every public partition is released, or its absence would tell that it is empty."""
-    for window in windows:
-        for key in plan.settings.public_keys or ():
-            yield addressed((window, key), Accumulator(plan.settings.layout), closing)
-
-
-class ReleaseFn(beam.DoFn):
-    """Draws the noise, on the worker and from its operating system."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-
-    def process(self, element: _Addressed) -> Iterator[Outcome]:
-        yield *partition_of(element[0]), self._plan.release(element[1])
+def _parcels_for(stop: Stop, sent: list[beam.PCollection], label: str) -> beam.PCollection:
+    """The parcels of all these collections that are addressed to one stop."""
+    parts = [
+        part | f"{label}/{n}" >> beam.FlatMap(if_for, stop).with_output_types(Addressed)
+        for n, part in enumerate(sent)
+    ]
+    return parts[0] if len(parts) == 1 else parts | label >> beam.Flatten()

@@ -10,10 +10,11 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from dpq_beam.privacy.domain.elements import SINGLE_TYPES, columns_of_batch, columns_of_elements, is_batch
+from dpq_beam.privacy.domain.rows import Rows
 from dpq_beam.privacy.domain.windows import RegularWindows
-from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.runners.metrics import settle
+from dpq_beam.runners.metrics import report_tally
 from dpq_beam.transforms.windowing import require_own_times, to_global_window
 
 _MOST_WAITING = 1 << 14
@@ -22,24 +23,24 @@ _MOST_WAITING = 1 << 14
 class Ingest(beam.PTransform):
     """Gives rows in the global window. With `timed`, they keep the earliest timestamp among them."""
 
-    def __init__(self, intake: Intake, *, timed: bool) -> None:
+    def __init__(self, stages: Stages, *, timed: bool) -> None:
         super().__init__()
-        self._intake, self._timed = intake, timed
+        self._stages, self._timed = stages, timed
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        if self._intake.plan.overlap > 1:
+        if self._stages.plan.overlap > 1:
             require_own_times(elements)
         if not self._timed:
             if not elements.windowing.is_default():  # or our groupings would inherit its trigger
                 elements = elements | to_global_window()
-            return elements | beam.ParDo(_ToRows(self._intake)).with_output_types(Any)
-        windows = self._intake.plan.windows
-        placed = elements | beam.ParDo(_Place(windows)).with_output_types(Any)
+            return elements | beam.ParDo(_PrepareFn(self._stages)).with_output_types(Rows)
+        windows = self._stages.plan.windows
+        placed = elements | beam.ParDo(_PlaceFn(windows)).with_output_types(Any)
         unwindowed = placed | to_global_window(holding=windows is not None and elements.is_bounded)
-        return unwindowed | beam.ParDo(_PlacedToRows(self._intake)).with_output_types(Any)
+        return unwindowed | beam.ParDo(_PreparePlacedFn(self._stages)).with_output_types(Rows)
 
 
-class _Place(beam.DoFn):
+class _PlaceFn(beam.DoFn):
     """Pairs each element with its period and its time."""
 
     def __init__(self, windows: Any) -> None:
@@ -56,9 +57,9 @@ class _Place(beam.DoFn):
             yield element, (window.start.micros - windows.offset) // windows.step, timestamp.micros
 
 
-class _ToRows(beam.DoFn):
-    def __init__(self, intake: Intake) -> None:
-        self._intake = intake
+class _PrepareFn(beam.DoFn):
+    def __init__(self, stages: Stages) -> None:
+        self._stages, self._warned = stages, False
 
     def start_bundle(self) -> None:
         self._waiting: list[Any] = []
@@ -74,24 +75,25 @@ class _ToRows(beam.DoFn):
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from self._flush()
-        yield from settle(self._tally, carry=False)
+        report_tally(self._tally)
+        self._warned = self._warned or self._tally.warn_if_all_dropped()
 
     def _batch(self, batch: Any, period: int | None) -> Iterator[Any]:
-        for columns in columns_of_batch(self._intake.plan.settings, batch):
-            yield self._intake.rows(columns, period, self._tally)
+        for columns in columns_of_batch(self._stages.plan.settings, batch):
+            yield self._stages.prepare(columns, period, self._tally)
 
     def _flush(self) -> Iterator[WindowedValue]:
         waiting, self._waiting = self._waiting, []
         if waiting:
             elements, periods, time = self._unpack(waiting)
-            columns = columns_of_elements(self._intake.plan.settings, elements)
-            yield GlobalWindows.windowed_value(self._intake.rows(columns, periods, self._tally), time)
+            columns = columns_of_elements(self._stages.plan.settings, elements)
+            yield GlobalWindows.windowed_value(self._stages.prepare(columns, periods, self._tally), time)
 
     def _unpack(self, waiting: list[Any]) -> tuple[list[Any], Any, Timestamp]:
         return waiting, None, MIN_TIMESTAMP
 
 
-class _PlacedToRows(_ToRows):
+class _PreparePlacedFn(_PrepareFn):
     def process(self, element: Any) -> Iterator[Any]:
         if is_batch(element[0]):
             yield from self._flush()  # a continual job counts values in their order

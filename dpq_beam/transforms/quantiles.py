@@ -9,17 +9,20 @@ from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.window import WindowFn
 from apache_beam.utils.timestamp import Timestamp
 
+from dpq_beam.privacy.budget.scope import Pooling
 from dpq_beam.privacy.domain.windows import RegularWindows
-from dpq_beam.privacy.job.intake import Intake
 from dpq_beam.privacy.job.plan import Plan, require_selection_budget
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.options import ALL_WINDOWS, Options
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.report.explain import explain
 from dpq_beam.runners.dask_limits import check_dask_graph
+from dpq_beam.runners.durability import keeps_shuffles
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.base import OurTransform, published, without_window
-from dpq_beam.transforms.graph import Releases
+from dpq_beam.transforms.graph import DealFn, ReleaseShards
 from dpq_beam.transforms.ingest import Ingest
+from dpq_beam.transforms.schema_check import check_fields
 from dpq_beam.transforms.windowing import Closing, IntoOwnWindows, windows_of
 
 _SECOND = 10**6
@@ -29,6 +32,7 @@ class _PrivateQuantiles(OurTransform):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
         self._windows: RegularWindows | None = None
+        self._pooling: Pooling = "window" if settings.public_windows is ALL_WINDOWS else "job"
 
     def explain(self, windows: WindowFn | None = None) -> str:
         """What is protected, how the budget is split and the error to expect, from parameters alone.
@@ -44,10 +48,11 @@ class _PrivateQuantiles(OurTransform):
             )
             length = max((end - start) // 2000, 1) * 1000
             regular = RegularWindows(length, length, start // 1000 * 1000)
-        return explain(Plan(settings, regular, opened_at=0))
+        return explain(Plan(settings, regular, opened_at=0, pooling=self._pooling))
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         check_dask_graph(elements)
+        check_fields(elements, self._settings)
         settings, streaming = self._settings, not elements.is_bounded
         self._windows = windows = windows_of(elements.windowing)
         if streaming and windows is None:
@@ -55,19 +60,24 @@ class _PrivateQuantiles(OurTransform):
                 "An unbounded input in the global window never ends, so nothing would be released. "
                 "Put it in FixedWindows or SlidingWindows, or use ContinualQuantiles."
             )
-        plan = Plan(settings, windows, opened_at=time.time_ns() // 1000 if streaming else None)
-        intake, closing, openings = Intake(plan), None, None
-        rows = elements | Ingest(intake, timed=windows is not None)
+        # A runner that may compute the pool again would show two draws of it, in different partitions.
+        self._pooling = "none" if not keeps_shuffles(elements.pipeline) else "window" if streaming else "job"
+        opened_at = time.time_ns() // 1000 if streaming else None
+        plan = Plan(settings, windows, opened_at=opened_at, pooling=self._pooling)
+        stages, closing, openings = Stages(plan), None, None
+        rows = elements | Ingest(stages, timed=windows is not None)
         if streaming and windows:
             closing = Closing(windows, elements.windowing.allowed_lateness.micros)
             if isinstance(settings.caps.periods, int):
-                rows = rows | Admit(intake)
-            if settings.public_windows is ALL_WINDOWS and not plan.selects:
+                rows = rows | Admit(stages)
+            if settings.public_windows is ALL_WINDOWS and plan.lists_partitions:
                 openings = _heartbeat(elements.pipeline, windows, plan)
         numbered = (
             rows
-            | Releases(intake, closing, openings)
-            | beam.FlatMap(published, settings.keyed).with_output_types(Any)
+            | "Deal" >> beam.ParDo(DealFn(stages, closing))
+            | ReleaseShards(stages, closing, openings)
+            | "Publish"
+            >> beam.FlatMap(lambda shard: published(plan, shard.answers)).with_output_types(tuple[int, Any])
             # Where shuffles are durable, a retry of a later step now reads this draw and makes no other.
             | "Checkpoint" >> beam.Reshuffle()
         )
@@ -87,7 +97,7 @@ def _heartbeat(pipeline: beam.Pipeline, windows: RegularWindows, plan: Plan) -> 
 
     first = plan.public_windows.start
     beats = PeriodicImpulse(Timestamp(micros=windows.start_of(first)), fire_interval=beat / _SECOND)
-    return pipeline | "Heartbeat" >> beats | beam.FlatMap(entered).with_output_types(Any)
+    return pipeline | "Heartbeat" >> beats | beam.FlatMap(entered)
 
 
 class PrivateQuantiles:
@@ -122,5 +132,5 @@ class PrivateQuantiles:
 
         def __init__(self, quantiles: Sequence[float], **options: Unpack[Options]) -> None:
             super().__init__(Settings.checked(quantiles, options, keyed=True))
-            if self._settings.public_keys is None:
+            if self._settings.public_keys is None and self._settings.hides_partitions:
                 require_selection_budget(self._settings)

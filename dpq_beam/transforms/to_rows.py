@@ -3,6 +3,7 @@
 import keyword
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Optional
@@ -12,10 +13,18 @@ from apache_beam.typehints import row_type, typehints
 
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.grid import Grid
+from dpq_beam.privacy.domain.numbers import has_float_ranges
 from dpq_beam.privacy.domain.times import as_written, from_nanoseconds
-from dpq_beam.privacy.job.settings import Settings
 from dpq_beam.privacy.release import Release
-from dpq_beam.report.result_table import ESTIMATE_COLUMNS, WINDOW_COLUMNS, estimate_rows, key_columns
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.report.result_table import (
+    ESTIMATE_COLUMNS,
+    RANGE_COLUMNS,
+    WINDOW_COLUMNS,
+    estimate_rows,
+    free_name,
+    key_columns,
+)
 from dpq_beam.transforms.base import OurTransform
 from dpq_beam.transforms.windowing import enclosing_transforms
 
@@ -31,15 +40,19 @@ class ToRows(beam.PTransform):
     `{"store": int}`, gives names and types of your own. After a Flatten, each column gets a type that
     holds every branch's cells, and branches that no type fits are refused.
 
+    With `ranges`, the columns `lower` and `upper` follow. They are None where an end is open.
+
     Beam keeps no order, and the order of arrival can tell which keys were empty: sort before publishing.
     Its `WriteToCsv` rounds integers above 2⁵³ in a column that has a blank; `WriteToParquet` does not.
     """
 
-    def __init__(self, *, keep_unsupported: bool = False, keys: Mapping[str, type] | None = None) -> None:
+    def __init__(
+        self, *, keep_unsupported: bool = False, keys: Mapping[str, type] | None = None, ranges: bool = False
+    ) -> None:
         super().__init__()
         if keys is not None and not all(kind in _KEY_TYPES for kind in keys.values()):
             raise TypeError(f"keys must map each column's name to str, int, float or bytes, not {keys!r}.")
-        self._keep_unsupported, self._keys = keep_unsupported, keys
+        self._keep_unsupported, self._keys, self._ranges = keep_unsupported, keys, ranges
 
     def expand(self, releases: beam.PCollection) -> beam.PCollection:
         sources = _settings_behind(releases)
@@ -49,39 +62,44 @@ class ToRows(beam.PTransform):
         columns = [*map(_identifier, keys), *(WINDOW_COLUMNS if windowed else ()), *ESTIMATE_COLUMNS]
         types: list[Any] = [*keys.values(), *[str] * (2 if windowed else 0), float]
         estimate_types = [value, float, tolerance, bool, int]
+        if self._ranges:
+            columns += [free_name(name, columns) for name in RANGE_COLUMNS]
+            halves = value is int and all(has_float_ranges(settings.grid) for settings in sources)
+            estimate_types += [float if halves else value] * 2
         hints = types + [Optional[kind] for kind in estimate_types]  # noqa: UP045
         schema = row_type.RowTypeConstraint.from_fields(list(zip(columns, hints, strict=True)))
-        split = _SplitEstimates(columns, types + estimate_types, len(keys), windowed, self._keep_unsupported)
+        split = _SplitEstimates(
+            columns, types + estimate_types, len(keys), windowed, self._keep_unsupported, self._ranges
+        )
         return releases | beam.ParDo(split).with_output_types(schema)
 
 
+@dataclass(eq=False)
 class _SplitEstimates(beam.DoFn):
-    """Gives a `beam.Row` for each estimate of a release."""
+    """Gives a `beam.Row` for each estimate of a release. The first `keys` of the columns are the key's."""
 
-    def __init__(self, columns: list[str], types: list[type], keys: int, windowed: bool, keep: bool) -> None:
-        self._columns, self._types, self._keys, self._windowed, self._keep = (
-            columns,
-            types,
-            keys,
-            windowed,
-            keep,
-        )
+    columns: list[str]
+    types: list[type]
+    keys: int
+    windowed: bool
+    keep_unsupported: bool
+    ranges: bool
 
     def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         key, release = ((), element) if isinstance(element, Release) else element
         # A key of one field is a tuple of one part if that field was given in a list.
-        whole = self._keys == 1 and not (isinstance(key, tuple) and len(key) <= 1)
+        whole = self.keys == 1 and not (isinstance(key, tuple) and len(key) <= 1)
         parts = (key,) if whole else key
-        if not isinstance(parts, tuple) or len(parts) != self._keys:
+        if not isinstance(parts, tuple) or len(parts) != self.keys:
             raise ValueError(
                 "These releases' keys do not fit ToRows' columns. Name them as ToRows(keys={...})."
             )
-        start = [_key_cell(kind, as_written(part)) for kind, part in zip(self._types, parts, strict=False)]
-        if self._windowed:
+        start = [_key_cell(kind, as_written(part)) for kind, part in zip(self.types, parts, strict=False)]
+        if self.windowed:
             start += [from_nanoseconds(edge.micros * 1000, "time") for edge in (window.start, window.end)]
-        for cells in estimate_rows(release, keep_unsupported=self._keep):
-            fitted = map(_fitted, self._types, map(as_written, [*start, *cells]))
-            yield beam.Row(**dict(zip(self._columns, fitted, strict=True)))
+        for cells in estimate_rows(release, keep_unsupported=self.keep_unsupported, ranges=self.ranges):
+            fitted = map(_fitted, self.types, map(as_written, [*start, *cells]))
+            yield beam.Row(**dict(zip(self.columns, fitted, strict=True)))
 
 
 def _key_cell(kind: type, cell: Any) -> Any:

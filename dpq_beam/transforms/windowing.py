@@ -17,7 +17,7 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpq_beam.privacy.domain.windows import RegularWindows, Windows
-from dpq_beam.privacy.summaries.partitions import Partition
+from dpq_beam.runners.beam_internals import is_never_trigger
 
 _MILLISECOND = 1000
 _LOSE_TIMES = {beam.GroupByKey, beam.BatchElements, beam.GroupIntoBatches}
@@ -27,9 +27,7 @@ _KEEP_TIMES = {beam.Reshuffle, util.ReshufflePerKey}  # although they hold a Gro
 def windows_of(windowing: beam.Windowing) -> RegularWindows | None:
     """The input's windows, or None for the global window. Refuses those that cannot be private."""
     fires = windowing.triggerfn
-    if fires not in (trigger.DefaultTrigger(), trigger.AfterWatermark()) and not isinstance(
-        fires, trigger._Never
-    ):
+    if fires not in (trigger.DefaultTrigger(), trigger.AfterWatermark()) and not is_never_trigger(fires):
         raise ValueError(
             f"The trigger {fires!r} can fire more than once for a window, and each release would spend the "
             "budget again. Use the default trigger; for answers that update, use ContinualQuantiles."
@@ -85,14 +83,6 @@ def to_global_window(*, holding: bool = False) -> beam.WindowInto:
     return beam.WindowInto(window.GlobalWindows(), timestamp_combiner=combiner)
 
 
-def shuffle_key(partition: Partition) -> bytes:
-    return partition[0].to_bytes(8, "big", signed=True) + partition[1]
-
-
-def partition_of(key: bytes) -> Partition:
-    return int.from_bytes(key[:8], "big", signed=True), key[8:]
-
-
 @dataclass(frozen=True)
 class Closing:
     """When a stream's windows close: `lateness` microseconds after they end."""
@@ -105,24 +95,15 @@ class Closing:
         return -(-end // _MILLISECOND) * _MILLISECOND
 
 
-def addressed(partition: Partition, payload: Any, closing: Closing | None) -> WindowedValue:
-    """An element for `Gather`. In a stream it is stamped with the last instant before its window closes."""
-    pair = shuffle_key(partition), payload
+def stamped(element: Any, number: int, closing: Closing | None) -> WindowedValue:
+    """An element for `Gather`. In a stream its time is the last instant before window `number` closes."""
     if closing is None:
-        return window.GlobalWindows.windowed_value(pair)
-    return window.GlobalWindows.windowed_value(
-        pair, Timestamp(micros=closing.time(partition[0]) - _MILLISECOND)
-    )
-
-
-def if_addressed(element: Any) -> Iterator[tuple[bytes, Any]]:
-    """Picks those out of a step's mixed output. Dask does not keep tagged outputs apart."""
-    if isinstance(element, tuple):
-        yield element
+        return window.GlobalWindows.windowed_value(element)
+    return window.GlobalWindows.windowed_value(element, Timestamp(micros=closing.time(number) - _MILLISECOND))
 
 
 class Gather(beam.PTransform):
-    """Groups `addressed` elements, once for each partition: at the input's end, or when its window closes.
+    """Groups `stamped` pairs, once for each key: at the input's end, or when its window closes.
 
     A stream's elements go into a window one millisecond long that ends when theirs closes, with no allowed
     lateness. So rows within the lateness are on time, the runner drops the rest by its watermark alone and
@@ -144,8 +125,8 @@ class Gather(beam.PTransform):
 
 
 def first_pane_only(
-    group: tuple[bytes, Iterable[Any]], pane: Any = beam.DoFn.PaneInfoParam
-) -> Iterator[tuple[bytes, Iterable[Any]]]:
+    group: tuple[Any, Iterable[Any]], pane: Any = beam.DoFn.PaneInfoParam
+) -> Iterator[tuple[Any, Iterable[Any]]]:
     """Prism lets in a too-late element that comes while the window is firing, and fires again."""
     if pane.index == 0 and pane.timing != PaneInfoTiming.LATE:
         yield group
@@ -170,9 +151,7 @@ class IntoOwnWindows(beam.PTransform):
 
         # A release comes as its window expires. The margin keeps a grouping after it from dropping it.
         margin = lateness + Duration(1) if lateness.micros else lateness
-        stamped = numbered | beam.Map(stamp).with_output_types(Any)
+        timed = numbered | beam.Map(stamp).with_output_types(Any)
         return (
-            stamped
-            | beam.WindowInto(self._windowing.windowfn, allowed_lateness=margin)
-            | beam.FlatMap(if_own)
+            timed | beam.WindowInto(self._windowing.windowfn, allowed_lateness=margin) | beam.FlatMap(if_own)
         )

@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from dpq_beam.io import atomic
-from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
 
 JOB = "quantiles in.csv --value v --each-row --epsilon 1e6 -q 0.5 --key k --delta 1e-9"
 
@@ -50,12 +51,14 @@ def test_an_output_that_cannot_be_written_is_found_before_any_noise(dpq_command,
     write_keys("a")
     Path("folder.csv").mkdir()
     draws = []
-    monkeypatch.setattr(Plan, "release", lambda *arguments: draws.append(arguments))
+    for name in ("draw_pool", "measure"):
+        step = getattr(Adaptive, name)
+        monkeypatch.setattr(Adaptive, name, lambda *given, step=step: draws.append(given) or step(*given))
     done = dpq_command(f"{JOB} {flags}")
     assert (done.code, draws) == (2, [])
     assert flags.split()[1] in done.err
     assert dpq_command(JOB).code == 0
-    assert len(draws) == 1
+    assert draws
 
 
 def test_a_damaged_file_is_named_and_the_earlier_output_stays(dpq_command):
@@ -77,7 +80,7 @@ def test_ctrl_c_inside_a_step_exits_with_130_and_leaves_nothing(dpq_command, mon
         raise KeyboardInterrupt
 
     write_keys("a")
-    monkeypatch.setattr(Plan, "release", interrupted)
+    monkeypatch.setattr(Stages, "release", interrupted)
     done = dpq_command(f"{JOB} -o out.csv")
     assert (done.code, os.listdir()) == (130, ["in.csv"])
 
@@ -140,7 +143,7 @@ def test_a_plot_leaves_out_unsupported_answers_and_names_them(
     assert ">tiny<" not in picture
 
 
-def test_the_progress_bar_follows_the_workers(capfd, monkeypatch):
+def test_the_progress_bar_follows_the_workers(tmp_path, capfd, monkeypatch):
     import time
 
     from dpq_beam.cli import progress
@@ -150,7 +153,7 @@ def test_the_progress_bar_follows_the_workers(capfd, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True, raising=False)
     shown = ""
-    with progress.progress_bar(200) as path:
+    with progress.progress_bar(200, path := str(tmp_path / "progress")):
         with open(path, "a") as lines:
             lines.write("30\n20\n")
         for _ in range(300):

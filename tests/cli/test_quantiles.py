@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from dpq_beam.privacy.job.plan import advise_tighter_bounds
+from dpq_beam.privacy.job.stages import advise_tighter_bounds
 
 EXACT = "--epsilon 1e6 -q 0.5"
 EACH_ROW = f"--value v --each-row {EXACT}"
@@ -62,7 +62,7 @@ VARIANTS = {
 def test_a_file_as_people_save_it_agrees_with_the_clean_one(dpq_command, name):
     Path(name).write_bytes(VARIANTS[name])
     done = dpq_command(
-        f"quantiles {name} {EACH_ROW} --key shop --public-partitions é,a --significant-digits 6"
+        f"quantiles {name} {EACH_ROW} --key shop --public-partitions é,a --bounds 0 5000 --resolution 0.01"
     )
     assert [(r["shop"], r["value"], r["noisy_count"]) for r in done.rows] == [
         ("a", "2000.25", "3"),

@@ -15,6 +15,7 @@ from datetime import datetime
 import pytest
 
 from dpq_beam.cli.arguments import plan_of
+from dpq_beam.report.needs import units_to_be_released
 from tests.io import mounted
 from tests.jobs.stream.command import Stream, one_release_each, start_of, wait_until
 from tests.jobs.stream.crashing import POINTS
@@ -69,7 +70,7 @@ def test_the_clock_is_arrival_time_so_a_row_from_the_future_makes_nobody_late(st
     by_arrival = stream.start(flags)
     by_arrival.until(lambda: by_arrival.rows)
     assert one_release_each(by_arrival.rows, start_of) == {now: 1000}
-    assert "Taken to be public" not in by_arrival.messages
+    assert "rows' times and order" not in by_arrival.messages
 
     by_rows = stream.catch_up(f"{flags} --follow-rows --state {tmp_path / 'other'}")
     assert one_release_each(by_rows.rows, start_of) == {now: 0}
@@ -119,8 +120,17 @@ def test_restarts_draw_nothing_again_keep_the_caps_and_give_no_window_a_second_c
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in settings.items())
     flags += " --value ms -q 0.5 --privacy-unit user --key key --max-partitions-contributed 1"
     flags += " --window 1m --timestamp time --follow-rows"
-    plan = plan_of({**settings, "value": "ms", "privacy_unit": ["user"], "window": "1m"})
-    even_odds = plan.budget.selection.even_odds
+    plan = plan_of(
+        {
+            **settings,
+            "value": "ms",
+            "privacy_unit": ["user"],
+            "window": "1m",
+            "key": ["key"],
+            "max_partitions_contributed": 1,
+        }
+    )
+    even_odds = units_to_be_released(plan) // 2  # Each user has two rows.
     first = [row for minute in range(40) for row in visits(minute, users(minute, even_odds))]
     oldest = put(stream.inbox, "first.csv", table(first + visits(40, users("regular", 100))))
     # On its own, so that no open window needs the first file.
@@ -138,7 +148,7 @@ def test_restarts_draw_nothing_again_keep_the_caps_and_give_no_window_a_second_c
 def test_windows_survive_every_kind_of_stop(stream, job):
     """Each stop leaves half a minute in an open window. Its other half arrives while the stream is down."""
     if job == "sliding":
-        flags = f"{EXACT} --each-row --window 2m --period 1m {REPLAYED}"
+        flags = f"{EXACT} --method exponential --each-row --window 2m --period 1m {REPLAYED}"
         endings = ["after_recording_input", "inside_a_commit", "after_showing", signal.SIGTERM]
         expected = dict.fromkeys(range(len(endings) - 1), 2 * 40)
     else:

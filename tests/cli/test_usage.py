@@ -13,7 +13,7 @@ from dpq_beam.cli.main import dpq
 from dpq_beam.io.errors import UsageError
 
 JOB = "quantiles in.csv --value age --each-row --epsilon 1"
-UNITS = "quantiles in.csv --value age --epsilon 1 --privacy-unit who"
+UNITS = "quantiles in.csv --value age --epsilon 1 --privacy-unit who --method exponential"
 
 
 @pytest.fixture(autouse=True)
@@ -128,7 +128,7 @@ def test_plan_takes_a_whole_command_line_and_reads_nothing(dpq_command):
     assert done.code == 0
     for words in (
         "one privacy unit (tailnum)",
-        "48 privacy units",
+        "quantile 0.99 to be supported",
         "lower --max-contributions-per-partition to 5",
     ):
         assert words in text

@@ -11,7 +11,7 @@ from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.jobs.reading import Job
 from dpq_beam.jobs.stream import kafka
-from dpq_beam.privacy.job.intake import Intake
+from dpq_beam.privacy.job.stages import Stages
 from tests.cluster.traffic import Traffic, wait_until
 
 pytestmark = pytest.mark.cluster
@@ -27,7 +27,7 @@ FIRST_WINDOWS = WINDOWED | {
 
 class Reader:
     def __init__(self, broker, traffic, flags=EACH_ROW, marks=None, latest=False, settings=None):
-        job = Job(Intake(plan_of(flags)), FileFormat(), None)
+        job = Job(Stages(plan_of(flags)), FileFormat(), None)
         settings = {"bootstrap.servers": broker.servers} | (settings or {})
         self.topic = kafka.Topic(traffic.topic, settings, job, 2, latest)
         self.marks, self.steps, self.numbers, self.clock = dict(marks or {}), [], [], -(2**63)

@@ -11,18 +11,20 @@ from apache_beam.io.filesystems import FileSystems
 
 from dpq_beam.io import atomic
 from dpq_beam.jobs import batch
-from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.summaries.partitions import Partitions
-from dpq_beam.transforms import bounding
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
 from dpq_beam.transforms import read_files as transform
+from dpq_beam.transforms.shards import Dealer
 
 _FUNCTIONS = [
     (batch, "read_split", lambda _: "read"),
     (transform, "read_split", lambda _: "read"),
-    (bounding._TrimShard, "_trimmed", lambda shard, _: "last bound" if shard._is_last else "bound"),
-    (Partitions, "add", lambda *_: "sketch"),
-    (Plan, "release", lambda *_: "release"),
-    (atomic, "create_if_absent", lambda *_: "store"),
+    (Stages, "trim", lambda *_: "bound"),
+    (Stages, "bound", lambda *_: "last bound"),
+    (Stages, "summarise", lambda *_: "sketch"),
+    (Adaptive, "draw_pool", lambda *_: "pool"),
+    (Stages, "release", lambda _, merged, roster, *__: "release" if merged or roster else "nothing"),
+    (atomic, "create_if_absent", lambda path, _: path.partition(".dpq-")[2][33:] or "store"),
 ]
 _undo = contextlib.ExitStack()
 
@@ -55,7 +57,7 @@ def prolong_sketching(folder, seconds=60):
 
     Dask can give two tasks to one worker while another is idle, and only evens that out once a second.
     """
-    add, deadline = Partitions.add, time.monotonic() + seconds
+    add, deadline = Stages.summarise, time.monotonic() + seconds
 
     def prolonged(*arguments):
         (folder / f"sketching-{os.getpid()}").touch()
@@ -63,12 +65,12 @@ def prolong_sketching(folder, seconds=60):
             time.sleep(0.05)
         return add(*arguments)
 
-    _replace(Partitions, "add", prolonged)
+    _replace(Stages, "summarise", prolonged)
 
 
 def crowd_shards():
     """A shard of more than one unit hands its rows on, as one of some 10⁵ units otherwise would."""
-    _replace(bounding._TrimShard, "_is_crowded", lambda _, rows: len(rows["unit"].unique()) > 1)
+    _replace(Dealer, "_is_crowded", lambda _, rows: len(rows["unit"].unique()) > 1)
 
 
 def forget_file_options():

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import binom
 
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 
 FALSE_ALARM = 1e-7
@@ -25,7 +25,8 @@ def plan_for():
         if k is not None:
             options |= {"value": "value", "privacy_unit": "unit", "max_contributions_per_partition": k}
             options |= {"key": "key", "max_partitions_contributed": keys or 1} if keyed else {}
-        return Plan(Settings.checked(quantiles, {"epsilon": 1, **options}, keyed=keyed), windows, schedule)
+        options = {"epsilon": 1, "exact_counts": True, **options}  # Naming exact_counts rules out "adaptive".
+        return Plan(Settings.checked(quantiles, options, keyed=keyed), windows, schedule)
 
     return build
 
@@ -35,9 +36,9 @@ def accumulate():
     """One partition of a plan, from batches of values that are sketched apart and then merged."""
 
     def build(plan, *batches):
-        whole = Accumulator(plan.settings.layout)
+        whole = Accumulator(plan.mechanism.layout)
         for batch in batches:
-            part = Accumulator(plan.settings.layout)
+            part = Accumulator(plan.mechanism.layout)
             part.add(plan.settings.grid.snap(np.asarray(batch)))
             whole.merge(part)
         return whole

@@ -13,6 +13,7 @@ from scipy.stats import dlaplace
 import dpq_beam as dpq
 from dpq_beam.privacy.budget.schedule import Schedule
 from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.job.answers import release_of
 
 NINE = [tenth / 10 for tenth in range(1, 10)]
 SECOND = 10**6
@@ -26,9 +27,9 @@ def epsilon_of(rho, delta):
 def one_release(plan, budget):
     """Its pure epsilon and its rho, for a unit of `k` values."""
     quantiles, draw = len(set(plan.settings.quantiles)), budget.draw_epsilon
-    if plan.settings.method == "histogram":
-        steps = [(draw, 2)] * plan.mechanism.shape[0]
-    elif plan.settings.method == "recursive":
+    if plan.mechanism.method == "histogram":
+        steps = [(draw, 4 if plan.settings.neighbours == "replace" else 2)] * plan.mechanism.sampler.shape[0]
+    elif plan.mechanism.method == "recursive":
         steps = [(draw * (2 if plan.settings.neighbours == "replace" else 1), 8)] * quantiles.bit_length()
     else:
         steps = [(draw, 8)] * quantiles
@@ -38,7 +39,7 @@ def one_release(plan, budget):
 
 def spent(plan, pure, rho, selections):
     """The whole job's epsilon, at its delta."""
-    budget, delta, epsilon = plan.budget, plan.settings.delta, 0
+    budget, delta, epsilon = plan.mechanism.budget, plan.settings.delta, 0
     if budget.selection:
         epsilon, delta = selections * budget.selection.epsilon, delta - selections * budget.selection.delta
     assert delta >= 0
@@ -55,24 +56,24 @@ def test_a_job_spends_its_budget_and_no_more(plan_for, method, kind, keys):
         [0.1, 5], [[0.5, 0.5], NINE], [public, {"delta": 1e-6}, {"delta": 1e-9, **public}]
     ):
         plan = plan_for(quantiles, epsilon=epsilon, k=3, keys=keys, method=method, neighbours=kind, **more)
-        pure, rho = one_release(plan, plan.budget)
+        pure, rho = one_release(plan, plan.mechanism.budget)
         assert 0.99 * epsilon < spent(plan, keys * pure, keys * rho, keys) <= epsilon * (1 + 1e-4)
-        if plan.budget.composition == "basic":
+        if plan.mechanism.budget.composition == "basic":
             assert spent(plan, keys * pure, None, keys) <= Fraction(str(epsilon))
         else:
-            assert keys * rho <= plan.budget.rho
+            assert keys * rho <= plan.mechanism.budget.rho
 
 
 def test_many_laplace_draws_are_within_the_budget_by_their_loss_distribution(plan_for):
     plan = plan_for(k=1, keys=60, public_partitions=range(60), delta=1e-6, method="histogram")
-    each = common.DifferentialPrivacyParameters(float(plan.budget.draw_epsilon), 0)
+    each = common.DifferentialPrivacyParameters(float(plan.mechanism.budget.draw_epsilon), 0)
     losses = privacy_loss_distribution.from_privacy_parameters(each, value_discretization_interval=1e-5)
-    assert 0.85 < losses.self_compose(60 * plan.mechanism.shape[0]).get_epsilon_for_delta(1e-6) <= 1
+    assert 0.85 < losses.self_compose(60 * plan.mechanism.sampler.shape[0]).get_epsilon_for_delta(1e-6) <= 1
 
 
 def test_the_better_composition_is_chosen(plan_for):
     def budget(keys, delta):
-        return plan_for(k=1, keys=keys, public_partitions=range(99), delta=delta).budget
+        return plan_for(k=1, keys=keys, public_partitions=range(99), delta=delta).mechanism.budget
 
     assert budget(1, 1e-6) == budget(1, 0)
     assert (budget(99, 0).composition, budget(99, 1e-6).composition) == ("basic", "zCDP")
@@ -87,7 +88,7 @@ def test_windows_pay_for_the_worst_placing_of_a_units_periods(plan_for, periods,
     windows = RegularWindows(overlap * SECOND, SECOND)
     more = {"delta": delta} if delta else {"public_partitions": range(9), "public_windows": (0, 99)}
     plan = plan_for(NINE, k=2, keys=5, windows=windows, max_windows_contributed=periods, **more)
-    pure, rho = one_release(plan, plan.budget)
+    pure, rho = one_release(plan, plan.mechanism.budget)
     worst = [0, 0, 0]
     for placing in itertools.combinations(range(12), 1 if periods is dpq.EACH_WINDOW else periods):
         # A window that holds j of the unit's periods sees j units' worth of values.
@@ -98,7 +99,7 @@ def test_windows_pay_for_the_worst_placing_of_a_units_periods(plan_for, periods,
 
 def test_a_row_pays_for_each_of_its_sliding_windows(plan_for):
     plan = plan_for(windows=RegularWindows(4 * SECOND, SECOND), public_windows=(0, 99))
-    assert 4 * one_release(plan, plan.budget)[0] == 1
+    assert 4 * one_release(plan, plan.mechanism.budget)[0] == 1
 
 
 @pytest.mark.parametrize("horizon", [None, 10**5])
@@ -108,10 +109,12 @@ def test_all_of_a_continual_jobs_releases_fit_in_its_budget(
 ):
     schedule = Schedule.checked(100, 0.25, horizon)
     plan = plan_for(k=2, keys=3, neighbours="replace", delta=delta, schedule=schedule)
-    draw, used = type(plan.mechanism).draw, []
-    monkeypatch.setattr(type(plan.mechanism), "draw", lambda *given: used.append(given[2]) or draw(*given))
+    draw, used = type(plan.mechanism.sampler).draw, []
+    monkeypatch.setattr(
+        type(plan.mechanism.sampler), "draw", lambda *given: used.append(given[2]) or draw(*given)
+    )
     for checkpoint in range(schedule.checkpoints or 80):
-        assert plan.release(accumulate(plan, [1, 2, 3]), checkpoint).checkpoint == checkpoint
+        assert release_of(plan, accumulate(plan, [1, 2, 3]), checkpoint).checkpoint == checkpoint
     assert 0.99 < spent(plan, 3 * sum(used), 3 * sum(each**2 / 8 for each in used), 0) <= 1 + 1e-4
 
 
@@ -119,12 +122,12 @@ def test_all_of_a_continual_jobs_releases_fit_in_its_budget(
 def test_a_checkpoint_outside_the_schedule_has_no_budget(plan_for, accumulate, checkpoint):
     plan = plan_for(neighbours="replace", schedule=Schedule.checked(10, 1, 100))
     with pytest.raises(ValueError, match="no budget"):
-        plan.release(accumulate(plan, [1]), checkpoint)
+        release_of(plan, accumulate(plan, [1]), checkpoint)
 
 
 @pytest.mark.parametrize(("scale", "fits"), [(2, True), (1, False)])
 def test_the_count_has_noise_for_a_whole_unit(plan_for, accumulate, follows, scale, fits):
     plan = plan_for(k=2, epsilon=2, count_share=0.5, bounds=(0, 1), resolution=1)
     accumulator = accumulate(plan, [0] * 100)
-    draws = [plan.release(accumulator).noisy_count for _ in range(1000)]
+    draws = [release_of(plan, accumulator).noisy_count for _ in range(1000)]
     assert follows(draws, {100 + x: dlaplace.pmf(x, 1 / scale) for x in range(-99, 100)}) == fits

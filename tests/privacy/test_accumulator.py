@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dpq_beam.privacy.job.answers import release_of
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 
 STORED = Path(__file__).parent / "stored"
@@ -16,7 +17,7 @@ def test_version_1_is_still_read(plan_for, accumulate, name, keys):
     plan = plan_for(public_partitions=keys, **GRID)
     stored = Accumulator.from_bytes((STORED / f"accumulator_{name}_v1.bin").read_bytes())
     fresh = accumulate(plan, np.arange(0, 1000, 5))
-    assert (stored.layout, stored.count, stored.units) == (plan.settings.layout, 200, 70)
+    assert (stored.layout, stored.count, stored.units) == (plan.mechanism.layout, 200, 70)
     assert np.array_equal(stored.counts().values, fresh.counts().values)
     assert np.array_equal(stored.counts().lo, fresh.counts().lo)
     stored.merge(fresh)
@@ -42,7 +43,7 @@ def test_an_accumulator_can_be_released_after_a_round_trip(plan_for, accumulate,
     original = accumulate(plan, np.arange(count) % 1000)
     copy = pickle.loads(pickle.dumps(original))
     assert copy.to_bytes() == original.to_bytes()
-    assert plan.release(copy).noisy_count == count  # the noise is 0 but for a chance below 1e-100
+    assert release_of(plan, copy).noisy_count == count  # the noise is 0 but for a chance below 1e-100
 
 
 def test_damaged_bytes_are_refused():
@@ -58,22 +59,22 @@ def test_other_settings_are_neither_merged_nor_released(plan_for, accumulate, ch
     with pytest.raises(ValueError, match="different settings"):
         accumulate(plan, [1]).merge(other)
     with pytest.raises(ValueError, match="another grid"):
-        plan.release(other)
+        release_of(plan, other)
 
 
 @pytest.mark.parametrize("point", [-1, 1000])
 def test_the_invariant_is_checked_before_a_release(plan_for, point):
     plan = plan_for(**GRID)
-    accumulator = Accumulator(plan.settings.layout)
+    accumulator = Accumulator(plan.mechanism.layout)
     accumulator.add(np.array([5, point]))
     with pytest.raises(ValueError, match="damaged"):
-        plan.release(accumulator)
+        release_of(plan, accumulator)
 
 
 @pytest.mark.parametrize("keys", [["a"], ["a", "b"]], ids=["sketch", "bins"])
 def test_memory_stops_growing(plan_for, keys):
-    layout = plan_for(bounds=(0, 1), alpha=0.01, public_partitions=keys).settings.layout
+    layout = plan_for(bounds=(0, 1), alpha=0.01, public_partitions=keys).mechanism.layout
     accumulator, rng = Accumulator(layout), np.random.default_rng(0)
     for _ in range(16):
         accumulator.add(rng.integers(0, layout.grid.size, 1 << 18))
-        assert accumulator.memory < 300_000
+        assert len(accumulator.to_bytes()) < 300_000

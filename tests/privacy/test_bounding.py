@@ -8,7 +8,10 @@ import pytest
 from dpq_beam.privacy.bounding import trimming as bounding
 from dpq_beam.privacy.bounding.trimming import Caps
 from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.sampling import noise
+from dpq_beam.privacy.summaries.accumulated import accumulators_of
 from dpq_beam.privacy.tally import Tally
 
 CAPS = Caps(keys=2, values=3, periods=2)
@@ -97,7 +100,7 @@ def test_no_rows_trim_to_no_rows(rows):
 
 
 @pytest.mark.parametrize("overlap", [1, 3])
-def test_spreading_counts_a_unit_once_in_each_of_its_partitions(rows, overlap):
+def test_spreading_counts_a_unit_once_in_each_of_its_partitions(rows, plan_for, overlap):
     kept, public = trimmed(rows), range(-1, 4)
     values, units = Counter(), set()
     for row in kept.to_pylist():
@@ -105,15 +108,31 @@ def test_spreading_counts_a_unit_once_in_each_of_its_partitions(rows, overlap):
             values[window, row["key"], row["point"]] += 1
             units.add((window, row["key"], row["unit"]))
     periods = kept["period"].to_numpy()
-    one_by_one = (
-        copy
-        for window in public
-        for copy in bounding.spread(
-            kept.filter((periods <= window) & (periods > window - overlap)), overlap, public, only=window
+    stages = Stages(
+        plan_for(
+            k=1,
+            keys=1,
+            delta=1e-6,
+            max_windows_contributed=1,
+            bounds=(0, 10**5),
+            resolution=1,
+            windows=RegularWindows(overlap * 10**6, 10**6),
+            public_windows=(-overlap, 4),
         )
     )
-    for copies in (bounding.spread(kept, overlap, public), one_by_one):
-        spread = pa.concat_tables(copies).to_pylist()
-        assert Counter((row["period"], row["key"], row["point"]) for row in spread) == values
-        counted = Counter((row["period"], row["key"]) for row in spread if row["counted"])
+    assert stages.plan.public_windows == public
+    of_windows = {
+        window: kept.filter((periods <= window) & (periods > window - overlap)) for window in public
+    }
+    one_by_one = [stages.bound(part, window) for window, part in of_windows.items() if len(part)]
+    for bounded in ([stages.bound(kept)], one_by_one):
+        merged = stages.merge([stages.summarise(part) for part in bounded])
+        found, counted = Counter(), Counter()
+        for window, key, accumulator in accumulators_of(merged, None, stages.plan.mechanism.layout):
+            if window in public:
+                sketch, counted[window, key] = accumulator.sketch(), accumulator.units
+                found.update(
+                    (window, key, point) for point in np.repeat(sketch.values, sketch.lo - sketch.hi)
+                )
+        assert found == values
         assert counted == Counter((window, key) for window, key, _ in units)

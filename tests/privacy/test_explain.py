@@ -29,16 +29,15 @@ def test_the_flights_p99_needs_more_planes_than_there_are_and_is_told_what_would
 
 def test_advice_that_is_followed_gives_what_it_promised(plan_for):
     needed = values_needed(plan_for([0.99], **FLIGHTS | {"k": 5}), Fraction(99, 100))
-    assert advice(plan_for([0.99], **FLIGHTS))[0].endswith(
-        f"to 5: quantile 0.99 would need about {needed:,} values."
-    )
+    promised = f"to 5: quantile 0.99 would need about {needed:,} values."
+    assert any(line.endswith(promised) for line in advice(plan_for([0.99], **FLIGHTS)))
 
 
 @pytest.mark.parametrize("method", ["exponential", "recursive", "histogram"])
 def test_the_values_said_to_be_needed_are_about_where_support_begins(plan_for, method):
     plan = plan_for([0.9], method=method)
     needed = values_needed(plan, Fraction(9, 10))
-    assert plan.rank_error(needed) < 0.1 < plan.rank_error(int(0.85 * needed))
+    assert plan.mechanism.rank_error(needed) < 0.1 < plan.mechanism.rank_error(int(0.85 * needed))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 from scipy.special import logsumexp
 
 from dpq_beam.privacy.mechanisms.exponential import Exponential
-from dpq_beam.privacy.mechanisms.mechanism import score_cap
+from dpq_beam.privacy.mechanisms.sampler import score_cap
 from dpq_beam.privacy.sampling import gumbel
 from dpq_beam.sketch.slack import slack
 from dpq_beam.sketch.summary import Summary
@@ -61,7 +61,10 @@ def worst_loss(plan_for, accumulate):
         for rest, quantile in itertools.product(rests, QUANTILES):
             for pair in neighbours(rest, k, kind == "replace", 39):
                 sides = [
-                    [log_chances(plan.mechanism, a, quantile) for a in leaning(accumulate(plan, side), side)]
+                    [
+                        log_chances(plan.mechanism.sampler, a, quantile)
+                        for a in leaning(accumulate(plan, side), side)
+                    ]
                     for side in pair
                 ]
                 for first, second in itertools.product(*sides):
@@ -94,7 +97,7 @@ def test_the_sketch_scale_leaves_room_for_its_own_growth(plan_for):
     for alpha, k, quantile in itertools.product([0.5, 1e-4], [1, 20], QUANTILES):
         mechanism, cap = plan_for(k=k, alpha=alpha).mechanism, 70
         for count in (0, 1, 10**3, 10**6, int(2**23.5 / alpha), 10**15):
-            before, after = (mechanism.sketch_scale(quantile, n, cap) for n in (count, count + k))
+            before, after = (mechanism.sampler.sketch_scale(quantile, n, cap) for n in (count, count + k))
             slacks = slack(count, mechanism.layout.alpha) + slack(count + k, mechanism.layout.alpha)
             assert before <= after
             assert slacks / 2 + k * max(quantile, 1 - quantile) + cap * (after - before) <= before
@@ -116,14 +119,14 @@ def widest_loss_with_bins(plan, mechanism, accumulate):
 @pytest.mark.parametrize("kind", ["add_remove", "replace"])
 def test_the_exact_loss_with_bins_is_at_most_epsilon(plan_for, accumulate, k, kind):
     plan = plan_for(k=k, neighbours=kind, **WITH_BINS)
-    assert 2 < widest_loss_with_bins(plan, plan.mechanism, accumulate) <= 4 + ROUNDING
+    assert 2 < widest_loss_with_bins(plan, plan.mechanism.sampler, accumulate) <= 4 + ROUNDING
 
 
 def test_bins_that_did_not_fade_would_not_be_private(plan_for, accumulate):
     plan = plan_for(k=1, **WITH_BINS)
-    endless = replace(plan.settings.layout, alpha=Fraction(1, 10**6))
-    vars(endless)["cells"] = plan.settings.layout.cells
-    assert widest_loss_with_bins(plan, replace(plan.mechanism, layout=endless), accumulate) > 12
+    endless = replace(plan.mechanism.layout, alpha=Fraction(1, 10**6))
+    vars(endless)["cells"] = plan.mechanism.layout.cells
+    assert widest_loss_with_bins(plan, replace(plan.mechanism.sampler, layout=endless), accumulate) > 12
 
 
 def distance(target, low, high):
@@ -132,7 +135,7 @@ def distance(target, low, high):
 
 def score_by_definition(plan, values, sketch, quantile, epsilon, point):
     """`z(x)` as `docs/privacy.md` writes it."""
-    layout, k, count = plan.settings.layout, plan.settings.caps.values, len(values)
+    layout, k, count = plan.mechanism.layout, plan.settings.caps.values, len(values)
     cap, target = math.ceil(0.5 + 2 / epsilon * math.log(layout.grid.size * 1e9)), quantile * count
     replaces = plan.settings.neighbours == "replace"
     exact_scale = k * (ONE if replaces else max(quantile, 1 - quantile))
@@ -178,7 +181,7 @@ def test_runs_give_every_point_its_defined_score(plan_for, accumulate, options):
     ):
         values = rng.binomial(size - 1, rng.beta(2, 2, count))
         accumulator = accumulate(plan, *np.array_split(values, 3))
-        starts, runs = plan.mechanism.runs(accumulator, quantile, epsilon)
+        starts, runs = plan.mechanism.sampler.runs(accumulator, quantile, epsilon)
         lengths, costs = zip(*map(runs.exact, range(len(starts))), strict=True)
         assert np.diff([*starts, size]).tolist() == list(lengths) == runs.lengths.tolist()
         assert runs.costs == pytest.approx(np.array(costs, float), abs=1e-14 * runs.greatest_cost)
@@ -194,8 +197,8 @@ def test_runs_give_every_point_its_defined_score(plan_for, accumulate, options):
 def test_draws_follow_the_distribution_and_no_other(plan_for, accumulate, follows, spent, fits):
     plan = plan_for(bounds=(0, 11), resolution=1)
     accumulator = accumulate(plan, [3, 3, 5, 5, 6, 6])
-    chances = np.exp(log_chances(plan.mechanism, accumulator, HALF))
-    draws = [plan.mechanism.draw(accumulator, spent).points[0] for _ in range(6000)]
+    chances = np.exp(log_chances(plan.mechanism.sampler, accumulator, HALF))
+    draws = [plan.mechanism.sampler.draw(accumulator, spent).points[0] for _ in range(6000)]
     assert follows(draws, dict(enumerate(chances))) == fits
 
 
@@ -230,7 +233,7 @@ def test_a_run_beyond_a_float_gumbels_reach_can_still_be_drawn(monkeypatch):
 def test_a_grid_of_2_to_the_63_points_is_drawn_from_exactly(plan_for, accumulate):
     for keys in (["a"], ["a", "b"]):
         plan = plan_for(bounds=(0, 2**63 - 1), resolution=1, public_partitions=keys)
-        starts, runs = plan.mechanism.runs(accumulate(plan, [2**63 - 1] * 500), HALF, ONE)
+        starts, runs = plan.mechanism.sampler.runs(accumulate(plan, [2**63 - 1] * 500), HALF, ONE)
         assert sum(runs.exact(run)[0] for run in range(len(starts))) == 2**63
         assert (starts[-1], runs.exact(len(starts) - 1)) == (2**63 - 1, (1, 0))
         assert runs.exact(0)[1] == Fraction(score_cap(2**63, ONE), 2)
@@ -241,7 +244,9 @@ def test_the_median_of_a_million_normal_values_is_off_by_under_50_ranks(plan_for
     """The exact expectation, with the far tail counted as wrong by every rank."""
     values = np.random.default_rng(0).normal(3.3, 1, 10**6)
     plan = plan_for(bounds=(-10, 10), public_partitions=keys)
-    starts, runs = plan.mechanism.runs(accumulate(plan, values), HALF, plan.budget.draw_epsilon)
+    starts, runs = plan.mechanism.sampler.runs(
+        accumulate(plan, values), HALF, plan.mechanism.budget.draw_epsilon
+    )
     weights, ordered = np.log(runs.lengths) - runs.costs, np.sort(plan.settings.grid.snap(values))
     expected = 0.0
     for start, length, chance in zip(starts, runs.lengths, np.exp(weights - logsumexp(weights)), strict=True):

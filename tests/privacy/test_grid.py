@@ -91,7 +91,7 @@ def test_a_constant_column_gives_its_grid_point_in_the_grids_type(value, options
     ],
 )
 def test_the_default_grid_and_alpha(plan_for, options, size, alpha):
-    layout = plan_for(**options).settings.layout
+    layout = plan_for(**options).mechanism.layout
     assert (layout.grid.size, layout.alpha) == (size, alpha)
 
 
@@ -160,7 +160,7 @@ def test_every_container_gives_a_time_the_same_point(plan_for):
 
 @pytest.mark.parametrize("options", GRIDS, ids=str)
 def test_cells_cover_the_grid_and_are_counted_exactly(plan_for, options):
-    layout, rng = plan_for(alpha=0.01, **options).settings.layout, np.random.default_rng(0)
+    layout, rng = plan_for(alpha=0.01, **options).mechanism.layout, np.random.default_rng(0)
     cells, numbers = layout.cells, np.arange(layout.cells.size)
     firsts, lasts = cells.first(numbers), cells.last(numbers)
     assert (firsts[0], lasts[-1]) == (0, layout.grid.size - 1)
@@ -185,5 +185,5 @@ def test_cells_cover_the_grid_and_are_counted_exactly(plan_for, options):
     ],
 )
 def test_cells_never_change_since_stored_accumulators_count_them(plan_for, options, size, checksum):
-    cells = plan_for(**options).settings.layout.cells
+    cells = plan_for(**options).mechanism.layout.cells
     assert (cells.size, zlib.crc32(cells.starts.astype("<i8").tobytes())) == (size, checksum)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import dlaplace
 
+from dpq_beam.privacy.job.answers import release_of
 from dpq_beam.privacy.mechanisms import histogram
 
 ONE = Fraction(1)
@@ -33,11 +34,11 @@ def test_a_unit_moves_the_counts_by_exactly_what_is_paid_for(
     plan_for, accumulate, scales, bounds, alpha, kind
 ):
     plan = plan_for(k=3, method="histogram", bounds=bounds, resolution=1, alpha=alpha, neighbours=kind)
-    mechanism, rest = plan.mechanism, np.random.default_rng(0).integers(*bounds, 20_000)
+    mechanism, rest = plan.mechanism.sampler, np.random.default_rng(0).integers(*bounds, 20_000)
     before = every_node(mechanism, accumulate(plan, rest, [bounds[1]] * 3 * (kind == "replace")))
     after = every_node(mechanism, accumulate(plan, [0, 0, 5], *np.split(rest, 10)))
     scales.clear()
-    plan.release(accumulate(plan, rest))
+    release_of(plan, accumulate(plan, rest))
     (scale,) = set(scales)
     assert int(np.abs(after - before).sum()) / scale == plan.settings.epsilon
 
@@ -47,14 +48,14 @@ def test_without_noise_the_answers_are_exact(plan_for, accumulate, scales, bound
     quantiles = [0.001, 0.3, 0.5, 0.999]
     plan = plan_for(quantiles, method="histogram", bounds=bounds, resolution=1, alpha=0)
     values = np.sort(np.random.default_rng(0).integers(*bounds, 777, endpoint=True))
-    release = plan.release(accumulate(plan, values))
+    release = release_of(plan, accumulate(plan, values))
     assert release.values == tuple(values[math.ceil(q * 777) - 1] for q in quantiles)
     assert release.noisy_count == 777
 
 
 def test_empty_bins_get_noise_too(plan_for, accumulate, scales):
     plan = plan_for(method="histogram", bounds=FLAT, resolution=1)
-    plan.release(accumulate(plan, []))
+    release_of(plan, accumulate(plan, []))
     assert len(scales) == 100
 
 
@@ -63,7 +64,7 @@ def test_a_nodes_noise_is_drawn_once_however_many_quantiles_read_it(plan_for, ac
     def draws(quantiles):
         plan = plan_for(quantiles, method="histogram", bounds=bounds, resolution=1)
         scales.clear()
-        plan.release(accumulate(plan, [42] * 100))
+        release_of(plan, accumulate(plan, [42] * 100))
         return len(scales)
 
     assert draws([0.5]) == draws([i / 100 for i in range(1, 100)])
@@ -76,11 +77,11 @@ def test_the_total_has_the_noise_of_the_top_level(
 ):
     monkeypatch.setattr(histogram, "_MOST_FLAT_BINS", 3)
     plan = plan_for(k=2, method="histogram", bounds=(0, bins - 1), resolution=1)
-    levels, children = plan.mechanism.shape
+    levels, children = plan.mechanism.sampler.shape
     assert levels == bins - 2
     chances = np.ones(1)
     for _ in range(children):
         chances = np.convolve(chances, dlaplace.pmf(np.arange(-80, 81), 1 / 2))
     accumulator = accumulate(plan, [1] * 5)
-    draws = [plan.mechanism.draw(accumulator, spent).noisy_count for _ in range(1500)]
+    draws = [plan.mechanism.sampler.draw(accumulator, spent).noisy_count for _ in range(1500)]
     assert follows(draws, dict(enumerate(chances, 5 - 80 * children))) == fits

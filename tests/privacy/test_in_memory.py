@@ -65,7 +65,15 @@ def test_the_extreme_budgets_work(epsilon, method):
 def test_a_release_holds_only_private_outputs_and_parameters():
     release = dpq.private_quantiles(range(100), 0.5, epsilon=0.5)
     assert set(vars(release)) == {"estimates", "noisy_count", "guarantee", "checkpoint"}
-    assert set(vars(release[0.5])) == {"quantile", "value", "rank_error", "tolerance", "supported"}
+    assert set(vars(release[0.5])) == {
+        "quantile",
+        "value",
+        "rank_error",
+        "tolerance",
+        "supported",
+        "lower",
+        "upper",
+    }
     assert dataclasses.astuple(release.guarantee) == (
         0.5,
         0,
@@ -73,6 +81,7 @@ def test_a_release_holds_only_private_outputs_and_parameters():
         "add_remove",
         "over the whole input",
         (),
+        "",
     )
 
 
@@ -123,7 +132,7 @@ def test_beam_is_not_imported():
         ({"neighbours": "swap"}, ValueError, "one of"),
         ({"count_share": 1}, ValueError, "count_share"),
         ({"value": "v"}, ValueError, "whom to protect"),
-        (RECORDS, ValueError, "needs max_contributions_per_partition"),
+        ({**RECORDS, "alpha": 0}, ValueError, "Give max_contributions_per_partition"),
         ({**RECORDS, "max_contributions_per_partition": 0}, ValueError, "at least 1"),
         ({**RECORDS, "max_contributions_per_partition": 2.5}, TypeError, "whole number"),
         ({"max_contributions_per_partition": 2}, ValueError, "each row is a unit"),

@@ -9,8 +9,10 @@ import pytest
 import dpq_beam as dpq
 from dpq_beam.privacy.budget.schedule import Schedule
 from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.job import heap
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.summaries import accumulator, partitions
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
+from dpq_beam.privacy.summaries import accumulator
 
 MINUTES = RegularWindows(60 * 10**6, 60 * 10**6)
 LOSSY = {"bounds": (0, 1), "alpha": 0.01}
@@ -20,12 +22,14 @@ LOSSY = {"bounds": (0, 1), "alpha": 0.01}
 def other_keys_changed(monkeypatch):
     """How many of twelve keys are released from another state when one row of a thirteenth comes first."""
     monkeypatch.setattr("dpq_beam.privacy.domain.elements.BATCH_ROWS", 2000)
-    monkeypatch.setattr(partitions, "_WAITING_ROWS", 2000)
+    monkeypatch.setattr(heap, "_WAITING_ROWS", 2000)
     monkeypatch.setattr(accumulator, "_CHUNK", 500)
 
     def states(keys, values):
         seen = []
-        monkeypatch.setattr(Plan, "release", lambda _, partition: seen.append(partition.to_bytes()))
+        monkeypatch.setattr(
+            Pointwise, "measure_one", lambda _, window, key, partition: seen.append(partition.to_bytes())
+        )
         table = pa.table({"key": keys, "value": values})
         options = {"value": "value", "key": "key", "privacy_unit": dpq.EACH_ROW, **LOSSY}
         dpq.private_quantiles_table(table, [0.5], epsilon=1, public_partitions=range(13), **options)
@@ -44,7 +48,7 @@ def test_a_row_changes_no_other_keys_state(other_keys_changed):
 
 
 def test_with_sketches_it_would_change_most_of_them(other_keys_changed, monkeypatch):
-    monkeypatch.setattr(Plan, "_keep_partitions_apart", lambda _: None)
+    monkeypatch.setattr(Plan, "partitions", 1)
     assert other_keys_changed() > 6
 
 
@@ -72,14 +76,16 @@ def test_a_keys_state_depends_on_its_values_alone(plan_for, accumulate, method, 
     ],
 )
 def test_only_a_job_of_one_partition_reads_a_sketch_by_default(plan_for, arguments, sketched):
-    layout = plan_for(**LOSSY, **arguments).settings.layout
+    layout = plan_for(**LOSSY, **arguments).mechanism.layout
     assert (layout.keeps_sketch, layout.keeps_bins) == (sketched, not sketched)
 
 
 def test_sketches_alone_are_paid_for_in_every_partition(plan_for):
     options = {"exact_counts": False, "count_share": 0, "windows": MINUTES, "public_windows": (0, 300)}
-    assert plan_for(public_partitions=range(4), **LOSSY, **options).budget.draw_epsilon == Fraction(1, 20)
-    assert plan_for(public_partitions=range(4), alpha=0, **options).budget.draw_epsilon == 1
+    assert plan_for(public_partitions=range(4), **LOSSY, **options).mechanism.budget.draw_epsilon == Fraction(
+        1, 20
+    )
+    assert plan_for(public_partitions=range(4), alpha=0, **options).mechanism.budget.draw_epsilon == 1
 
 
 @pytest.mark.parametrize("arguments", [{"keyed": True}, {"windows": MINUTES}])
@@ -103,6 +109,6 @@ def test_bins_see_inside_a_cell():
     table = pa.table({"key": np.zeros(len(times), int), "time": times})
     options = {"value": "time", "key": "key", "privacy_unit": dpq.EACH_ROW, "public_partitions": [0, 1]}
     result = dpq.private_quantiles_table(
-        table, [0.5], epsilon=1, bounds=(0, 3.2e9), resolution=1e-3, **options
+        table, [0.5], epsilon=1, bounds=(0, 3.2e9), resolution=1e-3, method="exponential", **options
     )
     assert abs((times < result["value"][0].as_py()).sum() - 100_000) < 300

@@ -59,18 +59,18 @@ def worst_loss(plan, mechanism, accumulate):
 @pytest.mark.parametrize("kind", ["add_remove", "replace"])
 def test_the_exact_joint_loss_is_within_the_levels_budget(plan_for, accumulate, quantiles, k, kind):
     plan = plan_for(quantiles, k=k, neighbours=kind, method="recursive", bounds=(0, 2), resolution=1)
-    assert 0.1 < worst_loss(plan, plan.mechanism, accumulate) <= 1 + 1e-9
+    assert 0.1 < worst_loss(plan, plan.mechanism.sampler, accumulate) <= 1 + 1e-9
 
 
 @pytest.mark.usefixtures("_two_parts")
 def test_ignoring_the_cap_would_be_caught(plan_for, accumulate):
     plan = plan_for([0.25, 0.5, 0.75], k=3, method="recursive", bounds=(0, 2), resolution=1)
-    assert worst_loss(plan, replace(plan.mechanism, cap=1), accumulate) > 1
+    assert worst_loss(plan, replace(plan.mechanism.sampler, cap=1), accumulate) > 1
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4, 7, 8, 99])
 def test_the_accountant_is_told_the_recursions_true_depth(plan_for, count):
-    mechanism = plan_for([(i + 1) / 100 for i in range(count)], method="recursive").mechanism
+    mechanism = plan_for([(i + 1) / 100 for i in range(count)], method="recursive").mechanism.sampler
     depths = {0: 0, count + 1: 0}
     for below, middle, above, _ in mechanism.steps:
         depths[middle] = max(depths[below], depths[above]) + 1
@@ -83,7 +83,7 @@ def split_at(plan_for, accumulate, monkeypatch):
     monkeypatch.setattr(recursive, "PARTS", 4)
     plan = plan_for(k=2, method="recursive", bounds=(0, 5), resolution=1)
     masses = recursive.Masses(accumulate(plan, [1] * 9 + [3] * 6 + [4] * 5).counts())
-    return lambda low, high, epsilon: plan.mechanism.split(masses, low, high, Fraction(2, 5), epsilon)
+    return lambda low, high, epsilon: plan.mechanism.sampler.split(masses, low, high, Fraction(2, 5), epsilon)
 
 
 def test_a_positions_cost_is_as_defined(split_at):
@@ -112,8 +112,8 @@ def test_a_sampler_that_accepted_every_proposal_would_be_caught(split_at, follow
 def test_whole_draws_follow_the_joint_distribution(plan_for, accumulate, follows, spent, fits):
     plan = plan_for([0.25, 0.5, 0.75], method="recursive", bounds=(0, 2), resolution=1)
     accumulator, chances = accumulate(plan, [0, 1, 1, 1, 2, 2]), {}
-    for placed, chance in joint_chances(plan.mechanism, accumulator, ONE).items():
+    for placed, chance in joint_chances(plan.mechanism.sampler, accumulator, ONE).items():
         cells = tuple(min(position // 2, 2) for position in placed[1:-1])
         chances[cells] = chances.get(cells, 0) + chance
-    draws = [tuple(plan.mechanism.draw(accumulator, spent).points) for _ in range(1200)]
+    draws = [tuple(plan.mechanism.sampler.draw(accumulator, spent).points) for _ in range(1200)]
     assert follows(draws, chances) == fits

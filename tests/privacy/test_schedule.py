@@ -30,7 +30,10 @@ def test_an_endless_streams_shares_approach_what_is_paid_for():
 
 def test_an_endless_streams_stated_error_stays_level(plan_for):
     plan = plan_for(neighbours="replace", schedule=Schedule.checked(10_000, 0.1, None))
-    errors = [plan.rank_error(plan.schedule.count_at(checkpoint), checkpoint) for checkpoint in (0, 50, 150)]
+    errors = [
+        plan.mechanism.rank_error(plan.schedule.count_at(checkpoint), checkpoint)
+        for checkpoint in (0, 50, 150)
+    ]
     assert errors == pytest.approx([errors[0]] * 3, rel=0.02)
     assert errors[0] < 0.1
 

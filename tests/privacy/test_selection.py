@@ -49,7 +49,7 @@ def test_decisions_follow_those_chances(follows, units):
 def lone_keys_released():
     """Whether each of 2,000 keys, which has one unit's five rows, is released at delta=0.02."""
 
-    def run():
+    def run(method="exponential"):
         keys = [key for key in range(2000) for _ in range(5)]
         result = dpq.private_quantiles_table(
             pa.table({"key": keys, "unit": keys, "value": keys}),
@@ -61,6 +61,7 @@ def lone_keys_released():
             privacy_unit="unit",
             max_partitions_contributed=1,
             max_contributions_per_partition=5,
+            method=method,
         )
         released = set(result["key"].to_pylist())
         return [key in released for key in range(2000)]
@@ -68,8 +69,9 @@ def lone_keys_released():
     return run
 
 
-def test_a_key_of_one_unit_is_released_at_a_rate_within_delta(lone_keys_released, at_most):
-    assert at_most(lone_keys_released(), 0.02)
+@pytest.mark.parametrize("method", ["exponential", "adaptive"])
+def test_a_key_of_one_unit_is_released_at_a_rate_within_delta(lone_keys_released, at_most, method):
+    assert at_most(lone_keys_released(method), 0.02)
 
 
 def test_counting_rows_for_units_would_be_caught(lone_keys_released, at_most, monkeypatch):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dpq_beam as dpq
+from dpq_beam.privacy.job.answers import release_of
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 
 QUANTILES = [0.2, 0.5, 0.9]
@@ -35,30 +36,30 @@ def test_rank_errors_hold_19_times_in_20_and_not_with_more_noise(
     plan = plan_for(QUANTILES, bounds=(-100, 100), **METHODS[method])
     ordered = np.sort(np.random.default_rng(0).normal(3.3, 10, 8000))
     accumulator = accumulate(plan, *np.split(np.random.default_rng(1).permutation(ordered), 8))
-    releases = [plan.release(accumulator) for _ in range(100)]
+    releases = [release_of(plan, accumulator) for _ in range(100)]
     assert all(release[0.5].supported for release in releases)
     assert at_most([is_wrong(release, ordered) for release in releases], 1 / 20)
 
-    draw = type(plan.mechanism).draw
+    draw = type(plan.mechanism.sampler).draw
     monkeypatch.setattr(
-        type(plan.mechanism), "draw", lambda self, held, epsilon: draw(self, held, epsilon / 60)
+        type(plan.mechanism.sampler), "draw", lambda self, held, epsilon: draw(self, held, epsilon / 60)
     )
-    assert not at_most([is_wrong(plan.release(accumulator), ordered) for _ in range(40)], 1 / 20)
+    assert not at_most([is_wrong(release_of(plan, accumulator), ordered) for _ in range(40)], 1 / 20)
 
 
 @pytest.mark.parametrize("method", ["exponential", "recursive", "histogram"])
 def test_an_empty_partition_is_unsupported_99_times_in_100(plan_for, at_most, method):
     # A large budget, nearly all of it for the draws, is the hardest case: any count at all looks enough.
     plan = plan_for(epsilon=100, count_share=1e-4, method=method, bounds=(0, 9), resolution=1)
-    empty = Accumulator(plan.settings.layout)
-    assert at_most([plan.release(empty)[0.5].supported for _ in range(1000)], 1 / 100)
+    empty = Accumulator(plan.mechanism.layout)
+    assert at_most([release_of(plan, empty)[0.5].supported for _ in range(1000)], 1 / 100)
 
 
 def test_trusting_the_noisy_count_would_be_caught(plan_for, at_most):
     plan = plan_for(epsilon=100, count_share=1e-4, bounds=(0, 9), resolution=1)
-    vars(plan)["_count_margin"] = 0.0
-    empty = Accumulator(plan.settings.layout)
-    assert not at_most([plan.release(empty)[0.5].supported for _ in range(200)], 1 / 100)
+    vars(plan.mechanism)["_count_margin"] = 0.0
+    empty = Accumulator(plan.mechanism.layout)
+    assert not at_most([release_of(plan, empty)[0.5].supported for _ in range(200)], 1 / 100)
 
 
 def test_without_a_count_nothing_is_claimed():

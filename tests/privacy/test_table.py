@@ -29,7 +29,17 @@ def test_the_same_kind_of_table_comes_back_sorted(kind):
     result = dpq.private_quantiles_table(table, [0.9, 0.5], public_partitions=["b", "a"], **ROWS)
     assert type(result) is type(table)
     result = pa.table(result).to_pydict()
-    assert list(result) == ["k", "quantile", "value", "rank_error", "tolerance", "supported", "noisy_count"]
+    assert list(result) == [
+        "k",
+        "quantile",
+        "value",
+        "rank_error",
+        "tolerance",
+        "supported",
+        "noisy_count",
+        "lower",
+        "upper",
+    ]
     assert (result["k"], result["quantile"], result["value"]) == (list("aabb"), [0.5, 0.9] * 2, [3, 3, 7, 7])
 
 

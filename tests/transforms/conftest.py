@@ -1,18 +1,18 @@
 import pytest
 
-from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
 
 pytest.register_assert_rewrite("tests.transforms.running")
 
 
 @pytest.fixture
 def spent(monkeypatch):
-    """Watches the releases made in this process: for each, its plan and its accumulator."""
-    seen, release = [], Plan.release
+    """Watches the pointwise releases made in this process: for each, its mechanism and its accumulator."""
+    seen, measure = [], Pointwise.measure_one
 
-    def watched(plan, accumulator, checkpoint=None):
-        seen.append((plan, accumulator))
-        return release(plan, accumulator, checkpoint)
+    def watched(mechanism, window, key, accumulator, checkpoint=None):
+        seen.append((mechanism, accumulator))
+        return measure(mechanism, window, key, accumulator, checkpoint)
 
-    monkeypatch.setattr(Plan, "release", watched)
+    monkeypatch.setattr(Pointwise, "measure_one", watched)
     return seen

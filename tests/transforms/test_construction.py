@@ -29,8 +29,8 @@ def build(*steps, source=None):
         ({"quantiles": []}, ValueError, "quantiles is empty"),
         ({"delta": 1}, ValueError, "delta must be"),
         ({"privacy_unit": None}, ValueError, "Say whom to protect"),
-        ({"values": None}, ValueError, "needs max_contributions_per_partition"),
-        ({"keys": None}, ValueError, "needs max_partitions_contributed"),
+        ({"values": None, "method": "histogram"}, ValueError, "Give max_contributions_per_partition"),
+        ({"keys": None, "count_share": 0}, ValueError, "with a key max_partitions_contributed"),
         ({"keys": 0}, ValueError, "max_partitions_contributed"),
         ({"privacy_unit": dpq.EACH_ROW}, ValueError, "each row is a unit of its own"),
         ({"key": None}, ValueError, "Name the field to group by"),
@@ -137,7 +137,7 @@ def words(text):
 
 
 def test_explain_needs_no_data():
-    text = words(per_key(2, 20, epsilon=1.0, delta=1e-6).explain())
+    text = words(per_key(2, 20, epsilon=1.0, delta=1e-6, method="exponential").explain())
     assert "epsilon=1, delta=1e-06, for adding or removing one privacy unit (unit)" in text
     assert "at most 20 values in each of at most 2 of its keys" in text
     assert "Choosing which partitions to release: epsilon=0.25" in text
@@ -145,7 +145,7 @@ def test_explain_needs_no_data():
 
 
 def test_explain_follows_the_windows():
-    transform = globally(epsilon=1.0, public_windows=(0, 100))
+    transform = globally(epsilon=1.0, public_windows=(0, 100), method="exponential")
     assert "epsilon=0.95 for each quantile" in words(transform.explain())
     assert "epsilon=0.19 for each quantile" in words(transform.explain(window.SlidingWindows(50, 10)))
     build(beam.WindowInto(SLIDING), transform)
@@ -169,4 +169,4 @@ def test_label_and_display_data():
     transform = globally([0.5, 0.9], epsilon=2.0)
     shown = {item.key: item.value for item in DisplayData.create_from(transform).items}
     assert transform.label == "PrivateQuantiles.Globally"
-    assert shown == {"quantiles": "0.5, 0.9", "epsilon": 2.0, "delta": 0.0, "method": "exponential"}
+    assert shown == {"quantiles": "0.5, 0.9", "epsilon": 2.0, "delta": 0.0, "method": "chosen for the input"}

@@ -150,7 +150,7 @@ def test_state_is_tied_to_the_kind_of_composition():
     def terms(quantiles):
         options = {"epsilon": 1.0, "delta": 1e-6, "method": "exponential"}
         plan = continual.continual_plan(quantiles, options, 100, 1, 200, keyed=False)
-        return plan.budget.composition, continual._ReleaseAtCheckpoints(plan)._terms
+        return plan.mechanism.budget.composition, continual._ReleaseAtCheckpoints(plan)._terms
 
     few, many = terms([0.5]), terms(np.linspace(0.1, 0.9, 9))
     assert (few[0], many[0]) == ("basic", "zCDP")

@@ -15,10 +15,12 @@ from apache_beam.transforms.window import FixedWindows, GlobalWindow
 from scipy import stats
 
 import dpq_beam as dpq
+from dpq_beam.frames.arrays import answers_of
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.report.result_table import result_table
-from dpq_beam.transforms import bounding
+from dpq_beam.transforms import parcels, shards
 from tests.transforms.running import EXACT, counts, direct, globally, per_key, releases, row, run, timed
 
 RETRYING = direct("--direct_runner_bundle_repeat=1")
@@ -56,7 +58,7 @@ def test_the_caps_hold_across_batches_and_bundles(batch_options):
 
 def test_keys_are_sampled_uniformly_under_one_salt(monkeypatch):
     """False alarms: 2e-8. Each unit is trimmed in many batches, and must choose the same key in each."""
-    monkeypatch.setattr(bounding, "_BATCH_ROWS", 1)
+    monkeypatch.setattr(shards, "_BATCH_ROWS", 1)
     units = np.repeat(np.arange(600), 100)
     batches = [table(units, np.tile([0] * 90 + [1] * 10, 600), 1)] * 3
     found = counts(run(direct(), batches, per_key(1, 25, public_partitions=[0, 1])))
@@ -73,9 +75,9 @@ def test_each_job_has_a_salt_of_its_own():
 
 def test_values_are_sampled_uniformly(monkeypatch, spent):
     """False alarms: 1e-8. A lone last row is as likely to be kept as each of 39 that were trimmed early."""
-    monkeypatch.setattr(bounding, "_BATCH_ROWS", 1)
+    monkeypatch.setattr(shards, "_BATCH_ROWS", 1)
     batches = [table(np.repeat(np.arange(4000), 39), "a", 0), table(np.arange(4000), "a", 1)]
-    run(direct(), batches, per_key(public_partitions=["a"]))
+    run(direct(), batches, per_key(public_partitions=["a"], method="exponential"))
     sketch = spent[0][1].sketch()
     assert sketch.count == 4000
     assert is_plausible(4000 - sketch.lo[0], 4000, 1 / 40)
@@ -101,7 +103,7 @@ def test_a_million_rows_move_the_median_no_further_than_their_cap_allows(batch_o
 
 def test_memory_does_not_grow_with_one_units_rows(monkeypatch):
     """Rows are held in two places: in Arrow's memory, and as bytes in the shuffle."""
-    in_arrow, shuffled, trim, to_bytes = [], [], bounding.trim, bounding.to_bytes
+    in_arrow, shuffled, trim, to_bytes = [], [], Stages.trim, parcels.to_bytes
 
     def watched_trim(*arguments):
         in_arrow.append(pa.total_allocated_bytes())
@@ -111,8 +113,8 @@ def test_memory_does_not_grow_with_one_units_rows(monkeypatch):
         shuffled.append(len(data := to_bytes(rows)))  # uncompressed, or equal rows would vanish
         return data
 
-    monkeypatch.setattr(bounding, "trim", watched_trim)
-    monkeypatch.setattr(bounding, "to_bytes", watched_to_bytes)
+    monkeypatch.setattr(Stages, "trim", watched_trim)
+    monkeypatch.setattr(parcels, "to_bytes", watched_to_bytes)
     batches = beam.FlatMap(lambda _: (table(np.zeros(250_000, int), 0, 1) for _ in range(40)))
     before = pa.total_allocated_bytes()
     assert counts(run(direct(), [0], batches, per_key(1, 5, public_partitions=[0]))) == {0: 5}
@@ -124,14 +126,14 @@ def test_memory_does_not_grow_with_one_units_rows(monkeypatch):
 @pytest.mark.parametrize("most_units", [1, 8])
 def test_further_levels_of_bounding_keep_the_caps_and_lose_nothing(batch_options, monkeypatch, most_units):
     for name, limit in (("_SHARD_BITS", 2), ("_MOST_UNITS", most_units), ("_BATCH_ROWS", 50)):
-        monkeypatch.setattr(bounding, name, limit)
-    depths, routed = set(), bounding._Bounding._routed
+        monkeypatch.setattr(shards, name, limit)
+    depths, routed = set(), shards.Dealer._by_unit
 
-    def watched(self, rows, hashes, path):
+    def watched(self, rows, path, hashes=None):
         depths.add(len(path))
-        return routed(self, rows, hashes, path)
+        return routed(self, rows, path, hashes)
 
-    monkeypatch.setattr(bounding._Bounding, "_routed", watched)
+    monkeypatch.setattr(shards.Dealer, "_by_unit", watched)
     batches = [table(np.arange(400), key, 1) for _ in range(3) for key in "abc"]
     # The last batch is too small to crowd a shard, yet must follow its unit's other rows.
     batches = [table(np.arange(400, 600), "d", 1), *batches, table(0, list("abc"), 1)]
@@ -173,7 +175,8 @@ def test_that_a_key_exists(batch_options):
     rows = [row(1, "listed"), row(2, "secret"), row(3, "secret"), *[row(4, "one person's")] * 9]
     public = per_key(1, 9, public_partitions=["listed", "empty"])
     assert counts(run(batch_options, rows, public)) == {"listed": 1, "empty": 0}
-    assert counts(run(batch_options, rows, per_key(1, 9, delta=1e-9))) == {"secret": 2}
+    for private in (per_key(1, 9, delta=1e-9, method="exponential"), per_key(None, None, delta=1e-9)):
+        assert counts(run(batch_options, rows, private)) == {"secret": 2}
     with pytest.raises(ValueError, match="That a key has any data can expose a person"):
         per_key()
 
@@ -189,7 +192,7 @@ def test_empty_public_keys_are_released_and_unsupported(batch_options):
     found = releases(run(batch_options, [], per_key(public_partitions=range(400), epsilon=1.0)))
     assert found.keys() == set(range(400))
     assert sum(release[0.5].supported for release in found.values()) <= stats.binom.isf(1e-8, 400, 0.01)
-    assert len({release.values for release in found.values()}) > 50
+    assert len({(release.values, release.noisy_count) for release in found.values()}) > 10
 
 
 def test_a_key_held_by_one_unit_is_released_at_a_rate_consistent_with_delta():
@@ -219,7 +222,7 @@ def test_budget():
 
 @pytest.mark.parametrize(("keys", "composition"), [(1, "basic"), (50, "zCDP")])
 def test_selection_draws_and_counts_together_stay_within_the_budget(spent, keys, composition):
-    run(direct(), [row(1)], per_key(keys, 1, [0.1, 0.5], epsilon=1.0, delta=1e-6))
+    run(direct(), [row(1)], per_key(keys, 1, [0.1, 0.5], epsilon=1.0, delta=1e-6, method="exponential"))
     budget = spent[0][0].budget
     assert budget.composition == composition
     epsilon, delta = 1 - keys * float(budget.selection.epsilon), 1e-6 - keys * float(budget.selection.delta)
@@ -258,10 +261,10 @@ def test_tables_are_sorted_whatever_the_order_of_arrival():
     assert found["key"].to_pylist() == list("aabbccdd")
     assert found["quantile"].to_pylist() == [0.1, 0.9] * 4
 
-    plan = Plan(Settings.checked([0.5], {**EXACT, "public_partitions": ["a"]}, keyed=True))
-    release = dpq.private_quantiles([1], [0.5], **EXACT)
-    arrived = [(0, b"sb", release), (0, b"sunselected", None), (0, b"sa", release)]
-    assert result_table(plan, arrived, keep_unsupported=False)["key"].to_pylist() == ["a", "b"]
+    plan = Plan(Settings.checked([0.5], {**EXACT, "public_partitions": list("ab")}, keyed=True))
+    answers = answers_of([], plan)
+    for arrived in (answers, answers.take([1, 0])):
+        assert result_table(plan, arrived, keep_unsupported=False)["key"].to_pylist() == ["a", "b"]
 
 
 # Retries
@@ -290,7 +293,15 @@ def test_side_outputs(caplog):
         (output,) = run(direct(), rows, per_key(public_partitions=["a"], epsilon=1e-9, bounds=(0, 1000)))
     release = dataclasses.asdict(output.element[1])
     assert release.keys() == {"estimates", "noisy_count", "guarantee", "checkpoint"}
-    assert release["estimates"][0].keys() == {"quantile", "value", "rank_error", "tolerance", "supported"}
+    assert release["estimates"][0].keys() == {
+        "quantile",
+        "value",
+        "rank_error",
+        "tolerance",
+        "supported",
+        "lower",
+        "upper",
+    }
     assert release["noisy_count"] != 1234
     lines = [record.getMessage() for record in caplog.records if record.name == "dpq_beam"]
     assert any("1,235 rows read" in line and "clamped" in line for line in lines)

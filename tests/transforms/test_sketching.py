@@ -9,21 +9,18 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dpq_beam.privacy.job.settings import Settings
-from dpq_beam.privacy.summaries import partitions
+import dpq_beam as dpq
+from dpq_beam.privacy.job import heap
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.accumulator import Accumulator
-from dpq_beam.transforms import sketching
-from dpq_beam.transforms.sketching import SketchCombineFn
-from tests.transforms.running import counts, direct, globally, per_key, run
+from dpq_beam.transforms import shards
+from dpq_beam.transforms.combine import SummariseFn
+from tests.transforms.running import counts, direct, globally, per_key, releases, run, timed
 
 SKETCHED = {"bounds": (0, 10**6), "resolution": 1, "alpha": 0.01}
-LAYOUT = Settings.checked([0.5], {"epsilon": 1, **SKETCHED}, keyed=False).layout
-
-
-def holding(points, layout=LAYOUT):
-    accumulator = Accumulator(layout)
-    accumulator.add(np.array(points, np.int64))
-    return accumulator
+STAGES = Stages(Plan(Settings.checked([0.5], {"epsilon": 1, **SKETCHED}, keyed=False)))
 
 
 def test_two_worker_processes_each_build_and_compress_a_sketch(tmp_path, monkeypatch):
@@ -53,60 +50,100 @@ def test_two_worker_processes_each_build_and_compress_a_sketch(tmp_path, monkeyp
     assert abs(output.element.values[0] - 500_000) <= 0.01 * 10**6
 
 
-def test_held_accumulators_are_sent_on_at_a_limit_in_bytes(monkeypatch):
-    monkeypatch.setattr(sketching, "MOST_BYTES_HELD", 100_000)
-    monkeypatch.setattr(partitions, "_WAITING_ROWS", 1)
-    held, add = [], partitions.Partitions.add
+@pytest.mark.parametrize("method", ["adaptive", "exponential"])
+def test_held_summaries_are_sent_on_at_a_limit_in_bytes(monkeypatch, method):
+    monkeypatch.setattr(shards, "_MOST_BYTES_HELD", 100_000)
+    monkeypatch.setattr(heap, "_WAITING_BYTES", 10_000)
+    held, merge = [], heap.Heap._merge
 
-    def watched(self, rows):
-        yield from add(self, rows)
-        held.append(self.memory)
+    def watched(self):
+        merge(self)
+        held.append(self.merged_bytes)
 
-    monkeypatch.setattr(partitions.Partitions, "add", watched)
+    monkeypatch.setattr(heap.Heap, "_merge", watched)
     pairs = [(key, np.arange(100)) for _ in range(2) for key in range(300)]
-    transform = per_key(None, None, value=None, key=None, privacy_unit=None, public_partitions=range(300))
-    assert counts(run(direct(), pairs, transform)) == dict.fromkeys(range(300), 200)
-    assert 95_000 < max(held) <= 100_000
-
-
-def test_the_limit_holds_within_one_batch_of_many_keys():
-    table = partitions.Partitions(LAYOUT, most_bytes=100_000)
-    assert not list(
-        table.add(pa.table({"point": np.zeros(1000, int), "key": [b"%d" % i for i in range(1000)]}))
+    transform = per_key(
+        None, None, value=None, key=None, privacy_unit=None, public_partitions=range(300), method=method
     )
-    held = [len(table._accumulators) for _ in table.drain()]
-    assert (len(held), max(held) < 100) == (1000, True)
+    assert counts(run(direct(), pairs, transform)) == dict.fromkeys(range(300), 200)
+    assert 100_000 < max(held) < 250_000  # All of the keys take over 700,000.
 
 
-def test_the_combine_fn_merges_in_any_grouping_and_changes_no_element():
-    combine, parts = SketchCombineFn(LAYOUT), [holding([]), holding([5]), holding([1, 9])]
-    before = [part.to_bytes() for part in parts]
+def rows_of(points):
+    return pa.table({"point": pa.array(points, pa.int64())})
+
+
+def accumulator_in(summaries):
+    (data,) = summaries["accumulator"].to_pylist()
+    return Accumulator.from_bytes(data)
+
+
+def test_the_private_combine_fn_builds_and_merges_in_any_grouping():
+    combine, parts = SummariseFn(STAGES), [rows_of([]), rows_of([5]), rows_of([1, 9])]
     halves = (combine.add_inputs(combine.create_accumulator(), half) for half in (parts[:2], parts[2:]))
-    merged = combine.extract_output(combine.merge_accumulators(halves))
+    merged = accumulator_in(combine.extract_output(combine.merge_accumulators(halves)))
     assert (merged.sketch().values.tolist(), merged.units) == ([1, 5, 9], 3)
-    assert [part.to_bytes() for part in parts] == before
-    assert combine.merge_accumulators(iter([])).count == 0
+    assert combine.extract_output(combine.merge_accumulators(iter([]))) is None
 
 
-def test_the_combine_fn_when_beam_lifts_it(batch_options):
-    parts = [("a", holding(range(shard, 20_000, 20))) for shard in range(20)]
-    combining = beam.CombinePerKey(SketchCombineFn(LAYOUT)).with_hot_key_fanout(3)
-    (output,) = run(batch_options, parts, combining)
-    merged = output.element[1]
+def test_the_private_combine_fn_when_beam_lifts_it(batch_options):
+    parts = [("a", rows_of(range(shard, 20_000, 20))) for shard in range(20)]
+    (output,) = run(batch_options, parts, beam.CombinePerKey(SummariseFn(STAGES)))
+    merged = accumulator_in(output.element[1])
     merged.check()
     assert merged.count == merged.units == 20_000
 
 
-def test_the_combine_fn_refuses_other_settings():
-    other = Settings.checked([0.5], {"epsilon": 1}, keyed=False).layout
+def test_summaries_of_other_settings_are_refused():
+    other = Stages(Plan(Settings.checked([0.5], {"epsilon": 1}, keyed=False)))
     with pytest.raises(ValueError, match="different settings"):
-        SketchCombineFn(LAYOUT).add_input(holding([1]), holding([1], other))
+        STAGES.merge([stages.summarise(rows_of([1])) for stages in (STAGES, other)])
 
 
-def test_the_coder_writes_the_accumulators_own_bytes_and_refuses_damaged_ones():
-    coder, accumulator = SketchCombineFn(LAYOUT).get_accumulator_coder(), holding([3, 1, 3])
-    assert beam.coders.registry.get_coder(Accumulator) == coder
-    data = coder.encode(accumulator)
-    assert data == accumulator.to_bytes() == coder.decode(data).to_bytes()
+def is_within_alpha(sketch, values):
+    ordered = np.sort(values)
+    ranks = [
+        ordered.searchsorted(sketch.quantile(tenth / 10)) - tenth / 10 * len(values) for tenth in range(11)
+    ]
+    return sketch.count == len(values) and np.abs(ranks).max() <= sketch.alpha * len(values) + 1
+
+
+@pytest.mark.parametrize("fanout", [None, 3])
+def test_the_sketch_combine_fn_takes_numbers_and_arrays(batch_options, fanout):
+    values = np.random.default_rng(0).permutation(30_000) / 2
+    elements = [*values[:100].tolist(), None, *np.split(values[100:], 23), pa.array([None], pa.float64())]
+    combining = beam.CombineGlobally(dpq.GKSketchCombineFn(0.01))
+    (output,) = run(batch_options, elements, combining.with_fanout(fanout) if fanout else combining)
+    assert is_within_alpha(output.element, values)
+    assert len(output.element) <= 10 / 0.01
+
+
+@pytest.mark.parametrize("fanout", [None, 3])
+def test_the_sketch_combine_fn_by_key_and_window(batch_options, fanout):
+    rows = [(second, (key, np.arange(1000) + 1000 * second)) for second in range(4) for key in "ab"]
+    combining = beam.CombinePerKey(dpq.GKSketchCombineFn(alpha=0.01)).with_hot_key_fanout(fanout)
+    found = releases(run(batch_options, timed(rows), beam.WindowInto(beam.window.FixedWindows(2)), combining))
+    assert found.keys() == {(0, "a"), (0, "b"), (2, "a"), (2, "b")}
+    assert all(
+        is_within_alpha(sketch, np.arange(2000) + 1000 * start) for (start, _), sketch in found.items()
+    )
+
+
+def test_the_sketch_combine_fn_gives_an_empty_sketch_for_no_input_and_checks_alpha():
+    assert run(direct(), [], beam.CombineGlobally(dpq.GKSketchCombineFn()))[0].element.count == 0
+    with pytest.raises(ValueError, match="alpha must be"):
+        dpq.GKSketchCombineFn(2)
+
+
+def test_the_coder_writes_the_sketchs_own_bytes_and_refuses_damaged_ones():
+    combine = dpq.GKSketchCombineFn(0.01)
+    coder, sketch = (
+        combine.get_accumulator_coder(),
+        combine.add_input(combine.create_accumulator(), np.arange(10**6)),
+    )
+    assert beam.coders.registry.get_coder(dpq.GKSketch) == coder
+    data = coder.encode(sketch)
+    assert data == sketch.to_bytes() == coder.decode(data).to_bytes()
+    assert len(data) < 25_000
     with pytest.raises(ValueError, match="damaged or cut short"):
         coder.decode(data[:-1])

@@ -85,7 +85,7 @@ def test_a_streams_sliding_windows_share_the_budget(stream_options, spent):
         public_partitions=["a"], public_windows=(0, 20), max_windows_contributed=5, epsilon=1.0, count_share=0
     )
     run(stream_options, stream([(12, row(1))]), beam.WindowInto(SLIDING), transform)
-    assert [float(plan.budget.draw_epsilon) for plan, _ in spent] == [1 / (5 * 2)]
+    assert [float(mechanism.budget.draw_epsilon) for mechanism, _ in spent] == [1 / 2]  # Its two periods.
 
 
 def test_a_trigger_that_holds_until_the_window_expires_is_accepted(stream_options):

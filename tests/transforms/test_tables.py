@@ -39,7 +39,7 @@ def test_without_a_key():
 
 def test_with_no_key_selected_the_columns_remain():
     found = dpq.private_quantiles_table(pd.DataFrame(ROWS[-5:]), [0.5], delta=1e-9, **KEYED)
-    assert found.shape == (0, 7)
+    assert found.shape == (0, 9)
 
 
 def test_a_key_named_like_a_result_is_renamed():

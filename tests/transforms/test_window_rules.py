@@ -121,7 +121,7 @@ def test_the_windows_budget(windows, cost):
 
 @pytest.mark.parametrize(("windows", "meetings"), [(2, 2), (5, 3), (dpq.EACH_WINDOW, 1)])
 def test_periods_that_meet_in_a_window_pay_their_square_in_zcdp(spent, windows, meetings):
-    transform = per_key(10, epsilon=1.0, delta=1e-6, max_windows_contributed=windows)
+    transform = per_key(10, epsilon=1.0, delta=1e-6, max_windows_contributed=windows, method="exponential")
     run(direct(), timed([(1, row(1))]), sliding(30), transform)
     budget = spent[0][0].budget
     partitions = 10 * 3 * (1 if windows is dpq.EACH_WINDOW else windows)
@@ -137,12 +137,12 @@ SELECTED = {(0, "two"): 3, (10, "two"): 2}
 
 
 def test_selection_in_sliding_windows_counts_distinct_units(batch_options):
-    transform = per_key(delta=1e-9, max_windows_contributed=3)
+    transform = per_key(delta=1e-9, max_windows_contributed=3, method="exponential")
     assert counts(run(batch_options, timed(SPREAD_OUT), sliding(30), transform)) == SELECTED
 
 
 def test_selection_in_a_streams_sliding_windows_counts_distinct_units(stream_options):
-    transform = per_key(delta=1e-9, max_windows_contributed=3)
+    transform = per_key(delta=1e-9, max_windows_contributed=3, method="exponential")
     assert counts(run(stream_options, stream(SPREAD_OUT), sliding(30), transform)) == SELECTED
 
 

@@ -21,7 +21,7 @@ _LABEL = (
     + r")(?: *\([^()]*\)| (?:for |of )?all\b[\w ]*)?"
 )
 # Punctuation and no-break spaces may stand around a label, but the letters of other scripts may not.
-_EDGE = r"(?:[^\w\x80-\xff]|\xc2?\xa0|\xef\xbc\x9a)*"
+_EDGE = r"(?:[^\w@\x80-\xff]|\xc2?\xa0|\xef\xbc\x9a)*"
 _LABEL_CELL = f"^{_EDGE}{_LABEL}{_EDGE}$"
 _WORD = r"[A-Za-z]{2}|[\xc3-\xe1\xe3-\xff]"
 _PIECE = 1 << 17

@@ -14,7 +14,7 @@ def run_continual(job: Job, feed: Feed, journal: Journal, sink: Sink) -> None:
     A step's charges, values and releases are stored in the transaction that finishes it. So a crash leaves
     all of them or none, and a draw that is rolled back was never shown.
     """
-    plan, checkpointer = job.intake.plan, Checkpointer(job.intake.plan)
+    plan, checkpointer = job.stages.plan, Checkpointer(job.stages.plan)
     for step, batches, _ in feed.turns():
         if step is None:
             continue

@@ -46,7 +46,7 @@ class Feed:
         self, job: Job, inbox: Inbox, journal: Journal, closing: Closing | None, stop_when_idle: float | None
     ) -> None:
         self._job, self._inbox, self._journal, self._closing = job, inbox, journal, closing
-        self._plan, self._stop_when_idle = job.intake.plan, stop_when_idle
+        self._plan, self._stop_when_idle = job.stages.plan, stop_when_idle
         self.tally = inbox.tally
         self._next_opening = (self._plan.public_windows or range(1)).start
         self._clock, self._stored_clock = BEFORE_ALL_TIME, journal.clock
@@ -54,7 +54,7 @@ class Feed:
     @property
     def opens_windows(self) -> bool:
         """Whether every window is released, and so must be announced."""
-        return self._plan.settings.public_windows is ALL_WINDOWS and not self._plan.selects
+        return self._plan.settings.public_windows is ALL_WINDOWS and self._plan.lists_partitions
 
     def turns(self) -> Iterator[Turn]:
         """The steps that a restart still needs, then new input. Finish each step before taking the next."""

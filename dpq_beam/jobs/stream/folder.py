@@ -32,11 +32,16 @@ _COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
 _NAMES_ITS_COLUMNS = re.compile(r"\.(csv|tsv|parquet)(\.\w+)?$", re.IGNORECASE)
 
 _LOG = logging.getLogger("dpq_beam")
+_READERS = 2
 
 
 @dataclass(frozen=True)
 class _Part:
-    """Rows `first_row` to `end_row` of a file whose first `size` bytes have `digest`. It is journalled."""
+    """Rows `first_row` to `end_row` of a file whose first `size` bytes have `digest`. It is journalled.
+
+    `readers` says whose count of rows that is. The first release's readers left out some rows that today's
+    take.
+    """
 
     name: str
     inode: int
@@ -45,6 +50,7 @@ class _Part:
     first_row: int
     end_row: int
     arrival: int
+    readers: int = 1
 
 
 class Folder(Inbox):
@@ -198,8 +204,8 @@ class Folder(Inbox):
             if kept_bytes <= _MOST_BYTES_KEPT:
                 kept.append(batch)
         check_readable(tally, self._job.columns)
-        first_row, arrival = before.end_row if before else 0, status.st_ctime_ns // 1000
-        part = _Part(name, status.st_ino, size, _digest(path, size), first_row, rows, arrival)
+        first_row, arrival = self._rows_in(path, before) if before else 0, status.st_ctime_ns // 1000
+        part = _Part(name, status.st_ino, size, _digest(path, size), first_row, rows, arrival, _READERS)
         if _state(os.stat(path)) != _state(status):
             return None
         self._judged[name] = _state(status)
@@ -218,7 +224,9 @@ class Folder(Inbox):
                 extra={"notice": True},
             )
         rows, arrival = before.end_row, status.st_ctime_ns // 1000
-        return self._delivery(_Part(name, status.st_ino, before.size, before.digest, rows, rows, arrival), ())
+        return self._delivery(
+            _Part(name, status.st_ino, before.size, before.digest, rows, rows, arrival, before.readers), ()
+        )
 
     def _delivery(self, part: _Part, batches: Iterable[pa.RecordBatch]) -> Delivery:
         self._remember(part)
@@ -244,7 +252,24 @@ class Folder(Inbox):
                     f"{printable(paths[0])} is gone or has changed, and the stream must read it again to "
                     "go on where it was. Put it back."
                 )
-            yield _rows_of(part, self._read_as_it_was(found, part))
+            if part.first_row and self._rows_in(found, part) != part.end_row:
+                _LOG.warning(
+                    "%s reads differently since the upgrade, so its rows %s to %s are left out: they "
+                    "cannot be "
+                    "told from rows that were released.",
+                    printable(found),
+                    part.first_row + 1,
+                    part.end_row,
+                )
+                yield ()
+            else:
+                yield _rows_of(part, self._read_as_it_was(found, part))
+
+    def _rows_in(self, path: str, part: _Part) -> int:
+        """How many rows today's readers find in the bytes that the part had."""
+        if part.readers == _READERS:
+            return part.end_row
+        return sum(batch.num_rows for batch in self._read_as_it_was(path, part))
 
     def _read_as_it_was(self, path: str, part: _Part) -> Iterator[pa.RecordBatch]:
         """Reads a file that has grown or moved from a copy of its old bytes, under its old path.

@@ -82,7 +82,7 @@ class Topic(Inbox):
         self._consumer = self._client.consumer()
         # A partition's committed end stops at an open transaction, and hides everyone's messages behind it.
         self._surveyor = self._client.consumer({"isolation.level": "read_uncommitted"})
-        self._holds = isinstance(job.intake.plan.settings.caps.periods, int)
+        self._holds = isinstance(job.stages.plan.settings.caps.periods, int)
         self._held, self._paused = _NO_MESSAGES, set[int]()
         self.tally = Tally()
         self._recorded: dict[int, int] = {}
@@ -140,7 +140,7 @@ class Topic(Inbox):
             self._surveyor.poll(0)  # This reads its errors, which would otherwise pile up.
         fetched = self._columns(self._consume(self._consumer, self._positions, _MOST_MESSAGES))
         # Under other neighbours, that a message exists is a secret, so it must not keep the stream running.
-        if fetched and self._job.intake.plan.settings.neighbours == "replace":
+        if fetched and self._job.stages.plan.settings.neighbours == "replace":
             self.active_at = time.time_ns() // 1000
         for partition, own in fetched.by_partition():
             self._positions[partition] = max(self._positions[partition], int(own.offsets[-1]) + 1)
@@ -209,7 +209,7 @@ class Topic(Inbox):
         )
         kinds, appended = (np.array(column) for column in zip(*map(kind.timestamp, messages), strict=True))
         by_sender = kinds != confluent_kafka.TIMESTAMP_LOG_APPEND_TIME
-        if self._job.intake.plan.windows and by_sender.any():
+        if self._job.stages.plan.windows and by_sender.any():
             raise UsageError(
                 f"Messages in {quoted(self._name)} carry their senders' times, so one message could close "
                 "everyone's window. Set the topic's message.timestamp.type to LogAppendTime and, to pass "

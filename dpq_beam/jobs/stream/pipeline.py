@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
+import pyarrow as pa
 from apache_beam.io.restriction_trackers import OffsetRange, OffsetRestrictionTracker
 from apache_beam.io.watermark_estimators import ManualWatermarkEstimator
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -24,9 +25,10 @@ from dpq_beam.jobs.stream.feed import Event, Feed, Tick
 from dpq_beam.jobs.stream.journal import BEFORE_ALL_TIME
 from dpq_beam.jobs.stream.sink import Sink
 from dpq_beam.privacy.domain.rows import Rows
-from dpq_beam.privacy.job.intake import Intake
-from dpq_beam.transforms.graph import Outcome, Releases
-from dpq_beam.transforms.windowing import Closing, Gather, addressed, partition_of
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.transforms.graph import DealFn, ReleaseShards
+from dpq_beam.transforms.shards import Released
+from dpq_beam.transforms.windowing import Closing, Gather, stamped
 
 # No window closes until the source's bundle ends, and longer bundles are cheaper to sketch.
 _BUNDLE_SECONDS = 0.25
@@ -62,7 +64,7 @@ class _Running:
         return None
 
 
-def run_stream(intake: Intake, feed: Feed, sink: Sink, closing: Closing, options: PipelineOptions) -> None:
+def run_stream(stages: Stages, feed: Feed, sink: Sink, closing: Closing, options: PipelineOptions) -> None:
     """Runs until the feed ends. Windows that are still open then stay open, for a restart to finish."""
     handle = Shared()
     running = handle.acquire(lambda: _Running(feed.events(), sink))
@@ -71,8 +73,9 @@ def run_stream(intake: Intake, feed: Feed, sink: Sink, closing: Closing, options
         events = pipeline | beam.Impulse() | source.with_outputs("openings", main="rows")
         _ = (
             events.rows
-            | Releases(intake, closing, events.openings if feed.opens_windows else None)
-            | beam.FlatMap(_by_window, closing).with_output_types(tuple[bytes, Any])
+            | beam.ParDo(DealFn(stages, closing))
+            | ReleaseShards(stages, closing, events.openings if feed.opens_windows else None)
+            | beam.FlatMap(_by_window, closing).with_output_types(tuple[int, Released])
             | "ByWindow" >> Gather(closing)
             | beam.Map(_commit_window, handle, closing)
         )
@@ -131,15 +134,14 @@ def _instant(microseconds: int) -> Timestamp:
     return Timestamp(micros=microseconds // 1000 * 1000)
 
 
-def _by_window(outcome: Outcome, closing: Closing) -> Iterator[Any]:
-    # The key of a partition that was not selected goes no further.
-    yield addressed((outcome[0], b""), outcome if outcome[2] else (outcome[0], b"", None), closing)
+def _by_window(shard: Released, closing: Closing) -> Iterator[Any]:
+    yield stamped((shard.window, shard), shard.window, closing)
 
 
-def _commit_window(gathered: tuple[bytes, Iterable[Outcome]], handle: Shared, closing: Closing) -> None:
-    running, window = _Running.behind(handle), partition_of(gathered[0])[0]
+def _commit_window(gathered: tuple[int, Iterable[Released]], handle: Shared, closing: Closing) -> None:
+    running, (window, shards) = _Running.behind(handle), gathered
     # When the source ends the runner fires every window, but stopping must close none. Those draws are
     # dropped unseen, so they cost nothing.
     if closing.time(window) <= running.clock:
         with running.keeping_errors():
-            running.sink.commit_window(window, gathered[1])
+            running.sink.commit_window(window, pa.concat_tables(shard.answers for shard in shards))

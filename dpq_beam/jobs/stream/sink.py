@@ -7,7 +7,7 @@ import json
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -23,8 +23,9 @@ from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.rows import from_bytes, to_bytes
 from dpq_beam.privacy.domain.times import from_nanoseconds
 from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.report.result_table import result_table
-from dpq_beam.transforms.graph import Outcome
+from dpq_beam.transforms.continual import Reached
 
 _RECORD = "_privacy.json"
 
@@ -38,18 +39,17 @@ class Sink:
         self._plan, self._journal, self._show, self._keep_unsupported = plan, journal, show, keep_unsupported
         self._showing = threading.Lock()
 
-    def commit_window(self, window: int, outcomes: Iterable[Outcome]) -> None:
+    def commit_window(self, window: int, answers: Answers) -> None:
         """A window with no key selected is committed too, or a replay would give its keys a second chance."""
-        self._journal.commit(window, b"", self._table(outcomes))
+        self._journal.commit(window, b"", self._table(answers))
         self.show_committed()
 
-    def commit_checkpoint(self, outcome: Outcome) -> None:
+    def commit_checkpoint(self, reached: Reached) -> None:
         """It shows nothing, since the caller's transaction can still be rolled back."""
-        assert outcome[2] is not None and outcome[2].checkpoint is not None
-        self._journal.commit(outcome[2].checkpoint, outcome[1], self._table([outcome]))
+        self._journal.commit(reached.checkpoint, reached.key, self._table(reached.answers))
 
-    def _table(self, outcomes: Iterable[Outcome]) -> bytes | None:
-        table = result_table(self._plan, outcomes, keep_unsupported=self._keep_unsupported)
+    def _table(self, answers: Answers) -> bytes | None:
+        table = result_table(self._plan, answers, keep_unsupported=self._keep_unsupported)
         return to_bytes(table) if len(table) else None
 
     def show_committed(self) -> None:

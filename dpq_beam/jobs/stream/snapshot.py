@@ -16,8 +16,7 @@ from dpq_beam.privacy.bounding.allowances import Allowances, charges_in
 from dpq_beam.privacy.domain.rows import Rows, array_of
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.tally import Tally
-from dpq_beam.transforms.continual import Checkpointer, points_by_key
-from dpq_beam.transforms.graph import Outcome
+from dpq_beam.transforms.continual import Checkpointer, Reached, points_by_key
 
 _UNITS_IN_A_QUERY = 999  # Older builds of SQLite take no more parameters than this.
 
@@ -46,9 +45,9 @@ def admit(plan: Plan, journal: Journal, rows: Rows, tally: Tally) -> Rows:
     return admitted
 
 
-def reach_checkpoints(checkpointer: Checkpointer, journal: Journal, rows: Rows) -> list[Outcome]:
+def reach_checkpoints(checkpointer: Checkpointer, journal: Journal, rows: Rows) -> list[Reached]:
     """Adds admitted rows to their keys. Commit the outcomes in a transaction that encloses this call."""
-    outcomes: list[Outcome] = []
+    outcomes: list[Reached] = []
     with journal.transaction() as database:
         for key, points in points_by_key(rows):
             outcomes += checkpointer.advance(key, points, _Progress(database, key), _Pieces(database, key))

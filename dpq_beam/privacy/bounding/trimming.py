@@ -5,7 +5,7 @@ priorities. So what is kept of a unit depends on that unit's rows alone, and tri
 changes nothing. Ranks can tie, and a tie is settled by the rows themselves, never by their places.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,11 +23,16 @@ from dpq_beam.privacy.tally import Tally
 
 @dataclass(frozen=True)
 class Caps:
-    """What is kept of one privacy unit: `keys` (`L`) in each period, and `values` (`k`) in each of those."""
+    """What is kept of one privacy unit: `keys` (`L`) in each period, and `values` (`k`) in each of those.
+
+    Where the user gave no cap, a generous limit bounds the memory, and weights bound the unit's effect.
+    """
 
     keys: int = 1
     values: int = 1
     periods: int | Marker | None = None
+    weighs_keys: bool = False
+    weighs_values: bool = False
 
 
 def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
@@ -37,7 +42,7 @@ def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
     units = codes_of(distinct)
     periods = subdivided(units, rows, "period")
     partitions = subdivided(periods, rows, "key")
-    kept = _lowest(partitions[0], numbers_of(rows, "priority"), caps.values, numbers_of(rows, "point").take)
+    kept = lowest(partitions[0], numbers_of(rows, "priority"), caps.values, numbers_of(rows, "point").take)
     ranks = names.hashes(distinct.dictionary, salt)[units[0]]
     if "period" in rows.column_names:
         ranks = names.mix(ranks + names.mix(numbers_of(rows, "period").view(np.uint64) ^ np.uint64(salt)))
@@ -53,7 +58,7 @@ def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
     return rows.filter(kept) if dropped else rows
 
 
-def _lowest(
+def lowest(
     owners: NDArray[Any], ranks: names.Words, cap: int, tie_ranks: Callable[[NDArray[np.intp]], NDArray[Any]]
 ) -> Mask:
     """Which items are among the `cap` lowest ranked of their owner's. `tie_ranks` orders the given items."""
@@ -80,7 +85,7 @@ def _lowest_groups(owners: Codes, groups: Codes, ranks: names.Words, cap: int, l
     def by_label(items: NDArray[np.intp]) -> NDArray[Any]:
         return pc.rank(pa.array(labels.take(chosen[items]).to_pylist()), tiebreaker="dense").to_numpy()
 
-    return _lowest(owners[0][chosen], ranks[chosen], cap, by_label)[groups[0]]
+    return lowest(owners[0][chosen], ranks[chosen], cap, by_label)[groups[0]]
 
 
 def one_row_of_each(groups: Codes) -> NDArray[np.intp]:
@@ -89,26 +94,13 @@ def one_row_of_each(groups: Codes) -> NDArray[np.intp]:
     return rows
 
 
-def spread(rows: Rows, overlap: int, public: range | None, only: int | None = None) -> Iterator[Rows]:
-    """Copies rows into each of their windows, or just into the window `only`, and forgets their units.
+def with_gaps(rows: Rows, overlap: int) -> Rows:
+    """Adds the column `gap`, by which selection counts a unit once in a window, however many rows it has
+    there.
 
-    All the rows of each unit must be here together. Selection counts a unit once in a window, however many
-    of the window's periods it has rows in.
+    On one row of each unit, key and period, it is the number of periods since the unit last had that key, or
+    `overlap` if it never did. On the other rows it is 0. All the rows of each unit must be here together.
     """
-    # On one row of each unit, key and period: how many periods it is since the unit last had that key.
-    gaps = _gaps(rows, overlap) if "unit" in rows.column_names else None
-    plain = rows.select([name for name in ("point", "key") if name in rows.column_names])
-    for shift in range(overlap if only is None else 1):
-        copy = plain if gaps is None else plain.append_column("counted", [gaps >= overlap - shift])
-        if "period" in rows.column_names:
-            windows = numbers_of(rows, "period") + shift if only is None else np.full(len(rows), only)
-            copy = copy.append_column("period", [windows])
-            if public is not None:
-                copy = copy.filter((windows >= public.start) & (windows < public.stop))
-        yield copy
-
-
-def _gaps(rows: Rows, overlap: int) -> NDArray[np.int64]:
     pairs = subdivided(codes_of(array_of(rows, "unit")), rows, "key")
     chosen = one_row_of_each(subdivided(pairs, rows, "period"))
     gaps = np.zeros(len(rows), np.int64)
@@ -118,4 +110,4 @@ def _gaps(rows: Rows, overlap: int) -> NDArray[np.int64]:
         chosen = chosen[np.lexsort((periods[chosen], pairs[0][chosen]))]
         again = np.diff(pairs[0][chosen]) == 0
         gaps[chosen[1:][again]] = np.diff(periods[chosen])[again]
-    return gaps
+    return rows.append_column("gap", [gaps])

@@ -74,19 +74,19 @@ def split_budget(
     if not delta:
         return basic
     conversion_delta = delta / 2 if selection_share else delta
-    rho = _rho_within(rest, conversion_delta)
+    rho = rho_within(rest, conversion_delta)
     each = rho / exposure.concentrated
     concentrated = Budget(
         "zCDP",
-        _root_down(each * (1 - count_share) / draws.concentrated),
-        _root_down(each * count_share / _LAPLACE.concentrated),
+        root_down(each * (1 - count_share) / draws.concentrated),
+        root_down(each * count_share / _LAPLACE.concentrated),
         *selecting(delta - conversion_delta),
         rho,
     )
     return concentrated if concentrated.draw_epsilon > basic.draw_epsilon else basic
 
 
-def _rho_within(epsilon: Fraction, delta: Fraction) -> Fraction:
+def rho_within(epsilon: Fraction, delta: Fraction) -> Fraction:
     """A `ρ` for which `ρ`-zCDP implies `(epsilon, delta)`-DP (Canonne, Kamath and Steinke, 2020).
 
     At every order `a > 1`, `ε = aρ + ln(1 − 1/a) + (ln(1/δ) − ln a) / (a − 1)` is valid; this takes the best.
@@ -106,6 +106,6 @@ def _down(number: Fraction) -> Fraction:
     return number // unit * unit
 
 
-def _root_down(number: Fraction) -> Fraction:
+def root_down(number: Fraction) -> Fraction:
     root = math.isqrt(number.numerator * number.denominator << 128)
     return _down(Fraction(root, number.denominator << 64))

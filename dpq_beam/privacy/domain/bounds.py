@@ -1,14 +1,48 @@
 """From `bounds`, `resolution` and `significant_digits` to a grid."""
 
 import numbers
+from collections.abc import Iterable
+from decimal import Decimal
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from dpq_beam.privacy.domain.grid import FLOAT_SAFE, DigitGrid, EvenGrid, Grid
 from dpq_beam.privacy.domain.times import Kind, kind_of, nanoseconds
+from dpq_beam.privacy.domain.values import snap_column
 from dpq_beam.sketch.exact import exact
+
+MOST_EDGES = 2000
+
+
+def grid_and_bins(
+    bounds: Any, resolution: Any, significant_digits: Any, bins: Any
+) -> tuple[Grid, tuple[int, ...] | None]:
+    """The grid, and the points at which the user's bins start. A default grid has digits for every edge."""
+    if bins is None:
+        return grid_for(bounds, resolution, significant_digits), None
+    if isinstance(bins, str | bytes) or not isinstance(bins, Iterable):
+        raise TypeError(f"bins must be a list of increasing edges, such as [0, 10, 100], not {bins!r}.")
+    edges = list(islice(bins, MOST_EDGES + 1))
+    if not 2 <= len(edges) <= MOST_EDGES:
+        raise ValueError(f"bins must have from 2 to {MOST_EDGES:,} edges. Give that many.")
+    if bounds is None and kind_of(edges[0]) != "number":
+        raise ValueError("With times or durations as bins, give bounds of the same kind.")
+    if bounds is None and resolution is None and significant_digits is None:
+        digits = (
+            Decimal(str(float(exact("An edge of bins", edge)))).normalize().as_tuple().digits
+            for edge in edges
+        )
+        significant_digits = min(max(4, *map(len, digits)), 15)
+    grid = grid_for(bounds, resolution, significant_digits)
+    points, present, clamped = snap_column(grid, edges)
+    if not present.all() or clamped.any() or (np.diff(points) <= 0).any():
+        raise ValueError(
+            "bins must increase, lie within the bounds, and be at least one step of the grid apart."
+        )
+    return grid, tuple(points[points > 0].tolist())
 
 
 def grid_for(bounds: Any, resolution: Any, significant_digits: int | None) -> Grid:

@@ -69,11 +69,13 @@ class Grid(ABC):
         """A point as it is released. The grid alone fixes its type."""
         return self._typed(self.exact(point), self.kind)
 
-    def width(self, first: int, last: int) -> Any:
+    def exact_width(self, first: int, last: int) -> Fraction:
         """The width of a run of points: its span, and the step to the farther of its neighbours."""
         above = self.exact(min(last + 1, self.size - 1)) - self.exact(first)
-        below = self.exact(last) - self.exact(max(first - 1, 0))
-        return self._typed(max(above, below), "number" if self.kind == "number" else "duration")
+        return max(above, self.exact(last) - self.exact(max(first - 1, 0)))
+
+    def width(self, first: int, last: int) -> Any:
+        return self._typed(self.exact_width(first, last), "number" if self.kind == "number" else "duration")
 
     def _typed(self, number: Fraction, kind: Kind) -> Any:
         if kind != "number":
@@ -172,9 +174,9 @@ class DigitGrid(Grid):
         unit = Fraction(10) ** (decade + _LEAST_EXPONENT - self.digits + 1)
         return int(math.copysign(1, ordinal)) * (self._least_mantissa + rest) * unit
 
-    def floats(self) -> NDArray[np.float64]:
-        """Every point, to within a rounding."""
-        ordinals = self.first_ordinal + np.arange(self.size)
+    def floats(self, points: Integers | None = None) -> NDArray[np.float64]:
+        """The numbers at some points, or at all of them, to within a rounding."""
+        ordinals = self.first_ordinal + (np.arange(self.size) if points is None else points)
         decades, rests = np.divmod(np.maximum(np.abs(ordinals), 1) - 1, 9 * self._least_mantissa)
         return np.sign(ordinals) * (self._least_mantissa + rests) * self._units[decades]
 

@@ -4,10 +4,12 @@ Rows are an Arrow table. A column is there only if the job needs it:
 
     point      the value's grid point
     key        the encoded key, as a dictionary array
-    period     the row's period or, once rows are spread over their windows, its window
+    period     the row's period
+    window     in place of `period`, once the row is bounded for one window of a stream
     unit       the encoded privacy unit
     priority   random bits that rank the row among its unit's. They are never drawn again.
-    counted    once rows are bounded, true on one row of each unit in each partition
+
+Bounding replaces the last two with the mechanism's own columns.
 """
 
 from collections.abc import Iterator

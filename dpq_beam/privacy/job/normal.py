@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from dpq_beam.privacy.budget.selection import Selection
 from dpq_beam.privacy.domain.grid import FLOAT_SAFE, EvenGrid
 from dpq_beam.privacy.domain.values import snap_column
+from dpq_beam.privacy.job.answers import release_of
 from dpq_beam.privacy.job.plan import Plan
-from dpq_beam.privacy.job.settings import Settings
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
 from dpq_beam.privacy.release import Release
 from dpq_beam.privacy.sampling import gumbel, noise
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.sketch.exact import exact
 from dpq_beam.sketch.summary import Integers
@@ -74,10 +76,10 @@ def private_normal_quantiles(
         "method": "histogram",
     }
     plan = Plan(Settings.checked(whole_job.settings.quantiles, inside, keyed=False))
-    grid, accumulator = plan.settings.grid, Accumulator(plan.settings.layout)
+    grid, mechanism = plan.settings.grid, Pointwise(plan.settings, plan.scope)
+    accumulator = Accumulator(mechanism.layout)
     accumulator.add_counted(*_counted(grid, column, people))
-    release = plan.release(accumulator)
-    assert release is not None
+    release = release_of(plan, accumulator)
     # An answer at an end means that the range missed the data.
     inner = (grid.value(_STEPS_IN_SIGMA), grid.value(grid.size - 1 - _STEPS_IN_SIGMA))
     estimates = tuple(

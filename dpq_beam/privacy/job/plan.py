@@ -1,35 +1,21 @@
-"""A whole job: its settings and windows, the budget that follows from them, and its releases."""
+"""A whole job: its settings and windows, and the mechanism and the guarantee that follow from them."""
 
 from __future__ import annotations
 
-import logging
-import math
-from dataclasses import dataclass, replace
-from fractions import Fraction
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from dpq_beam.privacy.budget.accounting import Budget, Cost, split_budget
 from dpq_beam.privacy.budget.schedule import Schedule
+from dpq_beam.privacy.budget.scope import Pooling, Scope
 from dpq_beam.privacy.domain.windows import Windows
-from dpq_beam.privacy.job.settings import Settings, sketch_alone_refused
-from dpq_beam.privacy.mechanisms.exponential import Exponential
-from dpq_beam.privacy.mechanisms.histogram import Histogram
+from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
 from dpq_beam.privacy.mechanisms.mechanism import Mechanism
-from dpq_beam.privacy.mechanisms.recursive import Recursive
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
 from dpq_beam.privacy.options import ALL_WINDOWS, EACH_WINDOW
-from dpq_beam.privacy.release import Estimate, Guarantee, Release
-from dpq_beam.privacy.sampling import noise
-from dpq_beam.privacy.summaries.accumulator import Accumulator
+from dpq_beam.privacy.release import Guarantee
+from dpq_beam.privacy.settings import Settings
 
-_MECHANISMS: dict[str, type[Mechanism]] = {
-    "exponential": Exponential,
-    "recursive": Recursive,
-    "histogram": Histogram,
-}
-_MISS_CHANCE = 1 / 20
-_EMPTY_SUPPORTED_CHANCE = 1 / 100
 _MOST_PUBLIC_WINDOWS = 10**6
 _ENDLESS = 2**62
 
@@ -40,7 +26,8 @@ class Plan:
 
     `opened_at` is when a stream with `ALL_WINDOWS` began, in microseconds. `follows_rows` says that the
     rows' own times close the windows. `assumed` lists what a reader took from the rows, such as a decimal
-    mark, which the guarantee must call public.
+    mark, which the guarantee must call public. `pooling` is what the engine can do safely. `inherited` marks
+    a stream that the first release began, which keeps that release's method and budgets.
     """
 
     settings: Settings
@@ -49,6 +36,8 @@ class Plan:
     opened_at: int | None = None
     follows_rows: bool = False
     assumed: tuple[str, ...] = ()
+    pooling: Pooling = "job"
+    inherited: bool = False
 
     def __post_init__(self) -> None:
         if self.schedule:
@@ -62,23 +51,10 @@ class Plan:
             )
         if self.selects:
             require_selection_budget(self.settings)
-        if self.settings.layout.depends_on_batches and self.partitions != 1:
-            self._keep_partitions_apart()
-
-    def _keep_partitions_apart(self) -> None:
-        """A unit moves the cuts between batches, and with them the sketches of partitions it is not in.
-
-        So bins take the sketch's place. A sketch that is asked for alone stays, and `exposure` pays for it.
-        """
-        layout = self.settings.layout
-        if layout.keeps_counts:
-            binned = replace(layout, keeps_sketch=False, keeps_bins=True)
-            object.__setattr__(self, "settings", replace(self.settings, layout=binned))
-        elif self.partitions is None:
-            raise sketch_alone_refused()
+        _ = self.mechanism  # It has checks of its own, which must run before any data is read.
 
     def _check_continual(self, schedule: Schedule) -> None:
-        alpha = self.settings.layout.alpha
+        alpha = self.settings.alpha
         if self.settings.neighbours != "replace":
             raise ValueError(
                 "The times of continual releases reveal the count, so they cannot hide whether a unit is "
@@ -131,47 +107,54 @@ class Plan:
         return len(keys) * len(windows)
 
     @property
+    def lists_partitions(self) -> bool:
+        """Whether the keys and windows are all public, so that each partition is released, empty or not."""
+        return not self.schedule and self.settings.public_keys is not None and self.public_windows is not None
+
+    @property
     def selects(self) -> bool:
         """Whether a partition must be privately selected to be released."""
-        return not self.schedule and (self.settings.public_keys is None or self.public_windows is None)
+        if self.schedule or self.lists_partitions:
+            return False
+        return self.inherited or self.settings.hides_partitions
 
     @property
     def overlap(self) -> int:
         return self.windows.overlap if self.windows else 1
 
     @cached_property
-    def mechanism(self) -> Mechanism:
-        settings = self.settings
-        distinct = tuple(sorted(set(settings.quantiles)))
-        replaces = settings.neighbours == "replace"
-        return _MECHANISMS[settings.method](settings.layout, distinct, settings.caps.values, replaces)
-
-    @cached_property
-    def exposure(self) -> Cost:
-        """How many times over a unit pays for one partition's release."""
-        caps = self.settings.caps
-        periods = caps.periods if isinstance(caps.periods, int) else 1
-        partitions = caps.keys * periods * self.overlap
-        # A unit's periods can meet in one window, and zCDP grows with the square of that.
-        meetings = min(periods, self.overlap)
-        if self.settings.layout.depends_on_batches:
-            assert self.partitions is not None
-            partitions = self.partitions * meetings
-        repeats = self.schedule.exposure if self.schedule else Cost(Fraction(1), Fraction(1))
-        return Cost(partitions * repeats.pure, partitions * meetings * repeats.concentrated)
-
-    @cached_property
-    def budget(self) -> Budget:
-        settings = self.settings
-        free_count = settings.neighbours == "replace" or settings.method == "histogram"
-        return split_budget(
-            settings.epsilon,
-            settings.delta,
-            draws=self.mechanism.cost,
-            exposure=self.exposure,
-            count_share=Fraction(0) if free_count else settings.count_share,
-            selection_share=settings.selection_share if self.selects else Fraction(0),
+    def scope(self) -> Scope:
+        cap, public = self.settings.caps.periods, self.public_windows
+        periods = cap if isinstance(cap, int) else 1
+        placings = periods * self.overlap
+        if public is not None and not self.inherited:  # Rows that are in no public window are dropped first.
+            placings = min(placings, len(public) * min(periods, self.overlap))
+        return Scope(
+            selects=self.selects,
+            partitions=self.partitions,
+            overlap=self.overlap,
+            periods=periods,
+            placings=placings,
+            public_windows=public,
+            schedule=self.schedule,
+            pooling=self.pooling,
+            inherited=self.inherited,
         )
+
+    @cached_property
+    def mechanism(self) -> Mechanism[Any]:
+        """The adaptive method is the default for tables, and wherever a cap was left out."""
+        settings, caps = self.settings, self.settings.caps
+        needed = settings.method == "adaptive" or settings.bins or caps.weighs_keys or caps.weighs_values
+        if settings.may_adapt and (needed or ((settings.keyed or self.windows) and not self.inherited)):
+            adaptive = Adaptive(settings, self.scope)
+            if adaptive.is_feasible:
+                return adaptive
+            if needed:
+                raise ValueError(
+                    "This budget, shared over so many partitions, leaves only noise. Raise epsilon."
+                )
+        return Pointwise(settings, self.scope)
 
     @cached_property
     def guarantee(self) -> Guarantee:
@@ -193,99 +176,18 @@ class Plan:
             neighbours=settings.neighbours,
             scope=scope,
             public=(*public, *self.assumed),
+            weighting=self._weighting,
         )
-
-    def release(self, accumulator: Accumulator, checkpoint: int | None = None) -> Release | None:
-        """Spends one partition's budget. None means that the partition was not selected."""
-        if accumulator.layout.text != self.settings.layout.text:
-            raise ValueError("This accumulator was built with another grid, alpha or method than this job's.")
-        accumulator.check()
-        budget = self._budget_at(checkpoint)
-        if budget.selection and not budget.selection.keeps(accumulator.units):
-            return None
-        draw = self.mechanism.draw(accumulator, budget.draw_epsilon)
-        count = draw.noisy_count
-        if self.mechanism.replace:
-            count = accumulator.count  # public between such neighbours
-        elif budget.count_epsilon:
-            count = accumulator.count + noise.discrete_laplace(self.mechanism.cap / budget.count_epsilon)
-        count = None if count is None else max(count, 0)
-        estimates = self._estimates(sorted(draw.points), self.rank_error(count, checkpoint))
-        release = Release(estimates, count, self.guarantee, checkpoint)
-        if self.is_crowded(release):
-            advise_tighter_bounds(self.settings.method)
-        return release
-
-    def is_crowded(self, release: Release) -> bool:
-        """Whether several answers all fall within a few wide cells, which the method cannot see inside."""
-        if self.settings.method == "exponential" or not self.settings.layout.alpha:
-            return False
-        widest = max(estimate.tolerance for estimate in release.estimates)
-        return (
-            len(self.mechanism.quantiles) > 1
-            and any(estimate.supported for estimate in release.estimates)
-            and widest > self.settings.grid.width(0, 0)
-            and max(release.values) - min(release.values) <= 2 * widest
-        )
-
-    def rank_error(self, noisy_count: int | None, checkpoint: int | None = None) -> float | None:
-        """What a release with this count says of all its estimates: sorting moves answers among them."""
-        if noisy_count is None:
-            return None
-        least, most = noisy_count - self._count_margin, noisy_count + self._count_margin
-        if least < 1:
-            return 1.0
-        epsilon = self._budget_at(checkpoint).draw_epsilon
-        return min(self.mechanism.rank_error(epsilon, self._chance, least, most), 1.0)
 
     @property
-    def has_count(self) -> bool:
-        return (
-            self.mechanism.replace or isinstance(self.mechanism, Histogram) or self.budget.count_epsilon > 0
-        )
-
-    def _budget_at(self, checkpoint: int | None) -> Budget:
-        if not self.schedule:
-            return self.budget
-        if checkpoint is None or not 0 <= checkpoint < (self.schedule.checkpoints or _ENDLESS):
-            raise ValueError(f"This continual job has no budget for checkpoint {checkpoint}.")
-        return self.budget.scaled(self.schedule.share(checkpoint))
-
-    @property
-    def _chance(self) -> float:
-        """The count and each draw have an equal part of the chance that `rank_error` is wrong."""
-        return _MISS_CHANCE / (len(self.mechanism.quantiles) + 1)
-
-    @cached_property
-    def _count_margin(self) -> float:
-        chance = min(self._chance, _EMPTY_SUPPORTED_CHANCE)
-        if self.mechanism.replace:
-            return 0.0
-        if isinstance(self.mechanism, Histogram):
-            return self.mechanism.count_margin(self.budget.draw_epsilon, chance)
-        return float(self.mechanism.cap / self.budget.count_epsilon) * math.log(2 / chance)
-
-    def _estimates(self, points: list[int], rank_error: float | None) -> tuple[Estimate, ...]:
-        grid, cells = self.settings.grid, self.settings.layout.cells
-        answer_cells = cells.of(np.array(points))
-        firsts, lasts = cells.first(answer_cells).tolist(), cells.last(answer_cells).tolist()
-        estimates = {
-            quantile: Estimate(
-                float(quantile),
-                grid.value(point),
-                rank_error,
-                grid.width(first, last),
-                None if rank_error is None else is_supported(quantile, rank_error),
-            )
-            for quantile, point, first, last in zip(
-                self.mechanism.quantiles, points, firsts, lasts, strict=True
-            )
-        }
-        return tuple(estimates[quantile] for quantile in self.settings.quantiles)
-
-
-def is_supported(quantile: Fraction, rank_error: float) -> bool:
-    return rank_error < float(quantile) < 1 - rank_error
+    def _weighting(self) -> str:
+        caps, period = self.settings.caps, "window" if self.overlap == 1 else "period"
+        places = " and ".join(["key"] * self.settings.keyed + [period] * bool(self.windows))
+        where = f" in each {places}" if places else ""
+        fewer = ", or less if it is in unusually many keys" if caps.weighs_keys else ""
+        if caps.weighs_values:
+            return f"A unit counts once{where}, however many rows it has{fewer}."
+        return "A unit's rows count less if it is in unusually many keys." if fewer else ""
 
 
 def require_selection_budget(settings: Settings) -> None:
@@ -297,13 +199,4 @@ def require_selection_budget(settings: Settings) -> None:
         f"That a {what} has any data can expose a person. List the {what}s that are known without looking at "
         f"the data, as public_{argument}, or have them chosen privately with "
         + ("a selection_share above 0." if settings.delta else "a delta above 0, such as delta=1e-6.")
-    )
-
-
-@cache  # once a process is enough
-def advise_tighter_bounds(method: str) -> None:
-    logging.getLogger("dpq_beam").warning(
-        "All of a release's answers fall within a few cells, and the %s method cannot see inside a cell. "
-        "Tighten the bounds, or use the exponential method.",
-        method,
     )

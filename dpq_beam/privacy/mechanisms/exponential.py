@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from dpq_beam.privacy.budget.accounting import Cost
 from dpq_beam.privacy.domain.cells import Cells
-from dpq_beam.privacy.mechanisms.mechanism import Draw, Mechanism, score_cap
+from dpq_beam.privacy.mechanisms.sampler import Draw, Sampler, score_cap
 from dpq_beam.privacy.sampling import gumbel, noise
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.privacy.summaries.bins import EvenBins, widened
@@ -61,8 +61,10 @@ class _Term:
 
 
 @dataclass(frozen=True)
-class Exponential(Mechanism):
+class Exponential(Sampler):
     """One draw for each quantile. A draw is `ε`-bounded-range, hence `ε²/8`-zCDP."""
+
+    sees_inside_cells = True
 
     @property
     def cost(self) -> Cost:

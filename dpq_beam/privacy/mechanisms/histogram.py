@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dpq_beam.privacy.budget.accounting import Cost
-from dpq_beam.privacy.mechanisms.mechanism import Draw, Mechanism
+from dpq_beam.privacy.budget.accounting import Budget, Cost
+from dpq_beam.privacy.mechanisms.sampler import Draw, Sampler
 from dpq_beam.privacy.sampling import noise
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.sketch.summary import Summary
@@ -21,8 +21,10 @@ _MOST_CHILDREN = 16
 
 
 @dataclass(frozen=True)
-class Histogram(Mechanism):
+class Histogram(Sampler):
     """A tree of noisy counts over the cells; with few cells, a tree of one level."""
+
+    counts = True
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -35,7 +37,8 @@ class Histogram(Mechanism):
 
     @property
     def cost(self) -> Cost:
-        return Cost(Fraction(self.shape[0]), Fraction(self.shape[0], 2))
+        # Replacing lowers some counts and raises others, and zCDP adds the squares of the two moves.
+        return Cost(Fraction(self.shape[0]), Fraction(self.shape[0], 4 if self.replace and self.tight else 2))
 
     def scale(self, epsilon: Fraction) -> Fraction:
         return self.cap * (2 if self.replace else 1) / epsilon
@@ -59,9 +62,8 @@ class Histogram(Mechanism):
             answers.append(first)
         return Draw(self.layout.cells.first(np.array(answers)).tolist(), total)
 
-    def count_margin(self, epsilon: Fraction, chance: float) -> float:
-        """What the error of the noisy total passes, either way, with at most `chance`."""
-        return noise.laplace_sum_bound(self.scale(epsilon), self.shape[1], chance / 2)
+    def count_margin(self, budget: Budget, chance: float) -> float:
+        return noise.laplace_sum_bound(self.scale(budget.draw_epsilon), self.shape[1], chance / 2)
 
     def rank_error(self, epsilon: Fraction, chance: float, least: float, most: float) -> float:
         levels, children = self.shape

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from dpq_beam.privacy.budget.accounting import Cost
-from dpq_beam.privacy.mechanisms.mechanism import Draw, Mechanism, score_cap
+from dpq_beam.privacy.mechanisms.sampler import Draw, Sampler, score_cap
 from dpq_beam.privacy.sampling import gumbel, noise
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.sketch.summary import Summary
@@ -107,7 +107,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Recursive(Mechanism):
+class Recursive(Sampler):
     """Draws the middle quantile, then recurses on both sides of it. A level's ranges share no mass."""
 
     @property

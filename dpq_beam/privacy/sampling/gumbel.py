@@ -21,6 +21,7 @@ FURTHER_BITS = 64
 
 # Hundreds of times what rounding in the scores and in the platform's logarithm can add up to.
 _MARGIN = 1e-11
+_COST_CAP = 200
 
 
 @dataclass(frozen=True)
@@ -38,25 +39,50 @@ class Runs:
 
 def choose(runs: Runs) -> int:
     """A run, with probability exactly proportional to its weight."""
-    prefixes = noise.random_words(len(runs.lengths)) >> np.uint64(64 - FIRST_BITS)
-    ends = (prefixes + np.array([[0.0], [1.0]])) * 2.0**-FIRST_BITS
-    with np.errstate(divide="ignore"):
-        lower, upper = np.log(runs.lengths) - runs.costs - np.log(-np.log(ends))
-    margin = _MARGIN * (100 + runs.greatest_cost)
-    contenders = (upper >= lower.max() - margin).nonzero()[0].tolist()
+    prefixes, leading = _first_round(runs.lengths, runs.costs, runs.greatest_cost)
+    contenders = leading.nonzero()[0].tolist()
     if len(contenders) == 1:
         return contenders[0]
-    return _refine({run: int(prefixes[run]) for run in contenders}, runs)
+    return _refine({run: int(prefixes[run]) for run in contenders}, runs.exact)
 
 
-def _refine(prefixes: dict[int, int], runs: Runs) -> int:
+def choose_each(
+    allowed: NDArray[np.bool_], distances: NDArray[np.int64], slope: Fraction
+) -> NDArray[np.intp]:
+    """In each row, an allowed column, with probability exactly proportional to `exp(−slope · distance)`.
+
+    A cost stops growing at a fixed cap, where it keeps the floats' error small and is almost never drawn.
+    """
+    costs = np.minimum(distances * float(slope), _COST_CAP)
+    prefixes, leading = _first_round(allowed.astype(np.float64), costs, _COST_CAP)
+    leading &= allowed
+    chosen = leading.argmax(axis=1)
+    for row in (leading.sum(axis=1) > 1).nonzero()[0].tolist():
+        exact = [(1, min(distance * slope, Fraction(_COST_CAP))) for distance in distances[row].tolist()]
+        contenders = {column: int(prefixes[row, column]) for column in leading[row].nonzero()[0].tolist()}
+        chosen[row] = _refine(contenders, exact.__getitem__)
+    return chosen
+
+
+def _first_round(
+    lengths: NDArray[np.float64], costs: NDArray[np.float64], greatest_cost: float
+) -> tuple[NDArray[np.uint64], NDArray[np.bool_]]:
+    """The first bits of each uniform draw, and the runs of each row that can still win."""
+    prefixes = noise.random_words(costs.size).reshape(costs.shape) >> np.uint64(64 - FIRST_BITS)
+    ends = np.stack((prefixes + 0.0, prefixes + 1.0)) * 2.0**-FIRST_BITS
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lower, upper = np.log(lengths) - costs - np.log(-np.log(ends))
+    return prefixes, upper >= lower.max(axis=-1, keepdims=True) - _MARGIN * (100 + greatest_cost)
+
+
+def _refine(prefixes: dict[int, int], exact: Callable[[int], tuple[int, Fraction]]) -> int:
     bits = FIRST_BITS
     while len(prefixes) > 1:
         bits += FURTHER_BITS
         prefixes = {
             run: old << FURTHER_BITS | noise.random_bits(FURTHER_BITS) for run, old in prefixes.items()
         }
-        bounds = {run: _noisy_score(*runs.exact(run), prefix, bits) for run, prefix in prefixes.items()}
+        bounds = {run: _noisy_score(*exact(run), prefix, bits) for run, prefix in prefixes.items()}
         lead = max(lower for lower, _ in bounds.values())
         prefixes = {run: prefix for run, prefix in prefixes.items() if bounds[run][1] >= lead}
     return next(iter(prefixes))

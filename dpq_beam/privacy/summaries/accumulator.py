@@ -26,8 +26,6 @@ _HEADER = struct.Struct("<QH")
 
 _LOSSLESS = Fraction(0)
 _CHUNK = 1 << 18
-# What Python and numpy spend on an accumulator, and on each array in it, beside the numbers.
-_OVERHEAD_BYTES, _ARRAY_BYTES = 1000, 150
 
 
 @dataclass(frozen=True)
@@ -103,12 +101,17 @@ class Accumulator:
             if self._buffered >= _CHUNK:
                 self._sort_buffer()
 
-    def add_counted(self, cells: Integers, counts: Integers) -> None:
-        """Adds `counts` values, each a unit of its own, to increasing `cells`. The layout has only counts."""
-        assert not self.layout.keeps_sketch and not self.layout.keeps_bins
+    def add_counted(self, points: Integers, counts: Integers) -> None:
+        """Adds `counts` values, each a unit of its own, at increasing `points`. No count may be 0."""
         through = np.cumsum(counts)
-        self.units += int(counts.sum())
-        self._counts.add(Summary(cells, through, through - counts))
+        exact, layout = Summary(points, through, through - counts), self.layout
+        self.units += exact.count
+        if layout.keeps_sketch:
+            self._sketch.add(exact.compressed(layout.alpha))
+        if layout.keeps_counts:
+            self._counts.add(Summary(layout.cells.of(points), exact.lo, exact.hi).without_ties())
+        if layout.keeps_bins:
+            self._bins.add(exact, 0)
 
     def merge(self, other: Accumulator) -> None:
         """Adds `other`, which keeps its own values. The two must have no privacy unit in common."""
@@ -140,12 +143,6 @@ class Accumulator:
     @property
     def count(self) -> int:
         return self._buffered + max(self._sketch.count, self._counts.count)
-
-    @property
-    def memory(self) -> int:
-        """About how many bytes it holds."""
-        arrays = 8 * self._buffered + 24 * (self._sketch.entries + self._counts.entries + self._bins.entries)
-        return _OVERHEAD_BYTES + _ARRAY_BYTES * len(self._buffer) + arrays
 
     def check(self) -> None:
         """Raises `ValueError` unless everything that the privacy proofs assume of it holds."""

@@ -1,80 +1,97 @@
-"""A table of accumulators, one for each key in each window, that knows its size in bytes."""
+"""Tables that hold many partitions at once. A partition is one key in one window.
 
-import math
-from collections.abc import Iterator
+Such a table has a `key` column, as rows do, and a `window` column of window numbers. Until sliding windows
+are added up, it has `period` in place of `window`. Without keys the key is empty, and without windows the
+window is 0.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from dpq_beam.privacy.domain.rows import Rows, numbers_of, sorted_by_group, subdivided
-from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.rows import Codes, Rows, array_of, numbers_of, subdivided
+from dpq_beam.sketch.summary import Integers
 
-# A window's number and an encoded key. Without windows the number is 0, and without keys the key is empty.
-Partition = tuple[int, bytes]
-
-# Rows wait until there are this many, so that each of many keys gets more than one value at a time.
-_WAITING_ROWS = 1 << 20
-_WAITING_BYTES = 32 << 20
-_WAITING_TABLES = 1 << 10
+# What is kept of each partition's rows. Its other columns are the mechanism's. **It is raw data.**
+Summaries: TypeAlias = pa.Table
+# Partitions that are released whether or not they have rows. It has no other columns.
+Roster: TypeAlias = pa.Table
 
 
-class Partitions:
-    """Takes rows that are already bounded and spread over their windows.
+def roster_of(keys: Sequence[bytes], windows: range) -> Roster:
+    """Every key in every window."""
+    places = np.tile(np.arange(len(keys), dtype=np.int32), len(windows))
+    return pa.table(
+        {
+            "key": pa.DictionaryArray.from_arrays(places, pa.array(keys, names.NAMES)),
+            "window": np.repeat(np.arange(windows.start, windows.stop), len(keys)),
+        }
+    )
 
-    Whenever it holds more than `most_bytes` it gives up its accumulators, so a partition can have several.
+
+def time_column(table: pa.Table) -> str:
+    return "period" if "period" in table.column_names else "window"
+
+
+def in_partitions(rows: Rows, overlap: int) -> Rows:
+    """The rows with the columns that name a partition. Where windows do not slide, a period is a window."""
+    if "key" not in rows.column_names:
+        empty = pa.DictionaryArray.from_arrays(np.zeros(len(rows), np.int32), pa.array([b""], names.NAMES))
+        rows = rows.append_column("key", empty)
+    if "period" in rows.column_names:
+        return rows.rename_columns({"period": "window"}) if overlap == 1 else rows
+    return (
+        rows
+        if "window" in rows.column_names
+        else rows.append_column("window", [np.zeros(len(rows), np.int64)])
+    )
+
+
+def in_window(table: pa.Table, window: int) -> pa.Table:
+    """Puts some of a window's periods in that window."""
+    return table.drop_columns("period").append_column("window", [np.full(len(table), window)])
+
+
+def partition_codes(table: pa.Table) -> Codes:
+    """Numbers the table's distinct partitions from 0."""
+    whole: Codes = np.zeros(len(table), np.uint8), 1
+    return subdivided(subdivided(whole, table, "key"), table, time_column(table))
+
+
+def partitions_at(table: pa.Table, places: NDArray[Any]) -> dict[str, Any]:
+    """The columns that name the partitions of some of the table's rows."""
+    return {
+        "key": array_of(table, "key").take(places),
+        time_column(table): numbers_of(table, time_column(table))[places],
+    }
+
+
+def joined(tables: Sequence[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables).combine_chunks()
+
+
+def counting_from(starts: Integers, lengths: Integers) -> Integers:
+    """The ranges `start, start + 1, …` of the given lengths, laid end to end."""
+    ends = np.cumsum(lengths)
+    return np.arange(lengths.sum()) + np.repeat(starts - (ends - lengths), lengths)
+
+
+def windows_reached(
+    owners: Integers, periods: Integers, overlap: int, public: range | None
+) -> tuple[Integers, Integers]:
+    """Each owner's sliding windows that hold any of its periods, once each, as a row of the owner and a
+    window.
+
+    The rows must be sorted by owner and then by period.
     """
-
-    def __init__(self, layout: Layout, most_bytes: float = math.inf) -> None:
-        self._layout, self._most_bytes = layout, most_bytes
-        self._accumulators: dict[Partition, Accumulator] = {}
-        self._waiting: list[Rows] = []
-        self._waiting_rows = self._waiting_bytes = 0
-        self.memory = 0
-
-    def add(self, rows: Rows) -> Iterator[tuple[Partition, Accumulator]]:
-        """Adds the rows as it is iterated."""
-        if len(rows):
-            self._waiting.append(rows)
-            self._waiting_rows += len(rows)
-            self._waiting_bytes += rows.get_total_buffer_size()
-        full = self._waiting_rows >= _WAITING_ROWS or self._waiting_bytes >= _WAITING_BYTES
-        if full or len(self._waiting) >= _WAITING_TABLES:
-            yield from self._distribute()
-
-    def drain(self) -> Iterator[tuple[Partition, Accumulator]]:
-        """Gives up every accumulator, leaving the table empty."""
-        yield from self._distribute()
-        yield from self._emptied()
-
-    def _emptied(self) -> Iterator[tuple[Partition, Accumulator]]:
-        self.memory = 0
-        while self._accumulators:
-            yield self._accumulators.popitem()
-
-    def _distribute(self) -> Iterator[tuple[Partition, Accumulator]]:
-        if not self._waiting:
-            return
-        rows = pa.concat_tables(self._waiting).combine_chunks()
-        self._waiting, self._waiting_rows, self._waiting_bytes = [], 0, 0
-        groups = subdivided(subdivided((np.zeros(len(rows), np.uint8), 1), rows, "key"), rows, "period")
-        order, edges = sorted_by_group(groups)
-        points, firsts = numbers_of(rows, "point")[order], rows.take(order[edges[:-1]]).to_pydict()
-        if "counted" in rows.column_names:
-            units = np.bincount(groups[0][numbers_of(rows, "counted")], minlength=groups[1])
-        else:
-            units = np.diff(edges)
-        partitions = zip(
-            firsts.get("period", [0] * groups[1]), firsts.get("key", [b""] * groups[1]), strict=True
-        )
-        for partition, start, end, new_units in zip(
-            partitions, edges[:-1].tolist(), edges[1:].tolist(), units.tolist(), strict=True
-        ):
-            if accumulator := self._accumulators.get(partition):
-                self.memory -= accumulator.memory
-            else:
-                accumulator = self._accumulators[partition] = Accumulator(self._layout)
-                self.memory += len(partition[1])
-            accumulator.add(points[start:end], new_units)
-            self.memory += accumulator.memory
-            if self.memory > self._most_bytes:
-                yield from self._emptied()
+    ends = periods + overlap
+    same = owners[1:] == owners[:-1]
+    ends[:-1][same] = np.minimum(ends[:-1], periods[1:])[same]  # the next row takes over from its own period
+    starts = periods
+    if public is not None:
+        starts, ends = starts.clip(public.start, public.stop), ends.clip(public.start, public.stop)
+    return np.repeat(np.arange(len(periods)), ends - starts), counting_from(starts, ends - starts)

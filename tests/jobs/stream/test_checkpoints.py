@@ -45,7 +45,7 @@ def run(flags, inbox, state, shown, before_each_statement=None):
         journal._database.set_trace_callback(before_each_statement)
         files = folder.Folder(str(inbox), job, 0, str(state / "replay"))
         files.open(journal.marks)
-        sink = Sink(job.intake.plan, journal, lambda *release: shown.append(release), keep_unsupported=True)
+        sink = Sink(job.stages.plan, journal, lambda *release: shown.append(release), keep_unsupported=True)
         sink.show_committed()
         run_continual(job, Feed(job, files, journal, None, 0), journal, sink)
         with journal.transaction() as database:

@@ -57,7 +57,7 @@ class Fed:
 
     def __init__(self, journal, flags, items, lateness=0, opened_at=0):
         job, inbox = job_of(flags, opened_at * SECOND), Script(items)
-        windows = job.intake.plan.windows
+        windows = job.stages.plan.windows
         feed = Feed(job, inbox, journal, windows and Closing(windows, lateness * SECOND), None)
         self.events = []
         with contextlib.suppress(EOFError):
@@ -145,7 +145,7 @@ def test_a_unit_keeps_the_same_windows_however_often_the_stream_restarts(journal
 
 def test_an_allowance_is_stored_before_its_row_is_given(journal):
     job = job_of({**UNITS, "max_windows_contributed": "1"})
-    events = Feed(job, Script([(10, [10])]), journal, Closing(job.intake.plan.windows, 0), None).events()
+    events = Feed(job, Script([(10, [10])]), journal, Closing(job.stages.plan.windows, 0), None).events()
     next(event for event in events if isinstance(event, Rows))
     with journal.transaction() as database:
         assert database.execute("SELECT place, used FROM allowances").fetchall() == [(0, 1)]

@@ -247,7 +247,7 @@ def test_a_replay_refuses_a_missing_file_and_accepts_it_back(watcher, harm):
 def test_damage_added_to_a_file_does_not_stop_a_replay_of_what_was_read(watcher):
     path = put(watcher.path, "a.csv", "key,ms\na,1\n")
     assert watcher.new_values() == [1]
-    append(path, "Total,1\nTotal,1\n")  # these could be totals or data, which is an error
+    append(path, "ms,key\n")  # A second header in another order is an error.
     assert watcher.new_values() == []
     assert watcher.replayed() == [1]
     assert not watcher.scratch.exists()
@@ -338,3 +338,14 @@ def test_a_folder_that_vanishes_is_named_in_the_error(watcher):
     shutil.rmtree(watcher.path)
     with pytest.raises(DataError, match="inbox cannot be listed"):
         watcher.folder.poll()
+
+
+def test_a_file_that_an_earlier_release_counted_differently_gives_no_row_twice(watcher, monkeypatch):
+    """The first release skipped the row that leaves out its last cell, so its mark is one row short."""
+    path = put(watcher.path, "a.csv", "key,ms,note\na,1\na,2,x\n")
+    part = folder._Part
+    with monkeypatch.context() as earlier:
+        earlier.setattr(folder, "_Part", lambda *given: part(*given[:5], given[5] - 1, given[6]))
+        watcher.new_values()
+    append(path, "a,3,x\n")
+    assert watcher.new_values() == [3]

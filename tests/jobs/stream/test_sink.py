@@ -11,18 +11,32 @@ from dpq_beam.io.writers import privacy_record
 from dpq_beam.jobs.stream.journal import Journal
 from dpq_beam.jobs.stream.sink import OutputFolder, Sink
 from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.summaries.accumulator import Accumulator
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.transforms.continual import Reached
 from tests.jobs.stream.files import FIRST_MINUTE, files_limited_to
 from tests.jobs.stream.jobs import EACH_ROW, WINDOWED, job_of
 
-BY_WINDOW = job_of({**WINDOWED, "key": ["key"]}).intake.plan
-CONTINUAL = job_of({**EACH_ROW, "key": ["key"], "continual": True}).intake.plan
+BY_WINDOW = job_of({**WINDOWED, "key": ["key"]}).stages.plan
+CONTINUAL = job_of({**EACH_ROW, "key": ["key"], "continual": True}).stages.plan
 
 
-def outcome(plan, key, count, window=0, checkpoint=None):
-    accumulator = Accumulator(plan.settings.layout)
+def answers(plan, keys, count):
+    """One window's answers, for `count` rows under each key."""
+    stages = Stages(plan)
+    if not keys:
+        return stages.release(None, None, stages.draw_pool(None), Tally())
+    encoded = names.encode_list(list(keys) * count).dictionary_encode()
+    summaries = stages.summarise(pa.table({"point": np.arange(len(encoded)), "key": encoded}))
+    return stages.release(summaries, None, stages.draw_pool(summaries), Tally())
+
+
+def reached(key, count, checkpoint):
+    accumulator = Accumulator(CONTINUAL.mechanism.layout)
     accumulator.add(np.arange(count), count)
-    return window, names.encode(key), plan.release(accumulator, checkpoint)
+    encoded = names.encode(key)
+    return Reached(encoded, checkpoint, CONTINUAL.mechanism.release_one(encoded, accumulator, checkpoint))
 
 
 @pytest.fixture
@@ -41,21 +55,21 @@ def sink_into(shown, plan, journal):
 def test_a_window_is_shown_once_and_sorted_by_key(journal):
     sink = sink_into(shown := [], BY_WINDOW, journal)
     for count in (10, 20):
-        sink.commit_window(0, [outcome(BY_WINDOW, key, count) for key in "cab"])
+        sink.commit_window(0, answers(BY_WINDOW, "cab", count))
     assert shown == [(0, "a", 10), (0, "b", 10), (0, "c", 10)]
 
 
 def test_a_window_with_no_key_selected_gets_no_second_chance(journal):
     sink = sink_into(shown := [], BY_WINDOW, journal)
-    sink.commit_window(0, [(0, b"", None)])
-    sink.commit_window(0, [outcome(BY_WINDOW, "a", 10)])
+    sink.commit_window(0, answers(BY_WINDOW, "", 0))
+    sink.commit_window(0, answers(BY_WINDOW, "a", 10))
     assert shown == [] and journal.is_committed(0)
 
 
 def test_a_checkpoint_is_committed_by_key_and_index(journal):
     sink = sink_into(shown := [], CONTINUAL, journal)
     for key, count, checkpoint in [("a", 10, 0), ("a", 11, 0), ("b", 12, 0), ("a", 13, 1)]:
-        sink.commit_checkpoint(outcome(CONTINUAL, key, count, checkpoint=checkpoint))
+        sink.commit_checkpoint(reached(key, count, checkpoint))
     assert shown == []
     sink.show_committed()
     assert shown == [(0, "a", 10), (0, "b", 12), (1, "a", 13)]
@@ -66,8 +80,8 @@ def test_a_release_that_could_not_be_written_is_shown_later_and_not_drawn_again(
         raise OSError("No space left on device")
 
     with pytest.raises(OSError, match="No space"):
-        Sink(BY_WINDOW, journal, full, keep_unsupported=False).commit_window(0, [outcome(BY_WINDOW, "a", 10)])
-    sink_into(shown := [], BY_WINDOW, journal).commit_window(0, [outcome(BY_WINDOW, "a", 20)])
+        Sink(BY_WINDOW, journal, full, keep_unsupported=False).commit_window(0, answers(BY_WINDOW, "a", 10))
+    sink_into(shown := [], BY_WINDOW, journal).commit_window(0, answers(BY_WINDOW, "a", 20))
     assert shown == [(0, "a", 10)]
 
 

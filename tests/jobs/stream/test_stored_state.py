@@ -90,7 +90,7 @@ def test_a_version_1_journal_still_opens_and_its_stream_goes_on(tmp_path):
         assert journal.settled == {}
         assert journal.clock == (START + 90) * 10**6
         job, shown = job_of(FLAGS), []
-        plan = job.intake.plan
+        plan = job.stages.plan
         Sink(plan, journal, lambda *release: shown.append(release), keep_unsupported=False).show_committed()
         assert [(number, rows["noisy_count"].to_pylist()) for number, _, rows in shown] == [
             (FIRST_MINUTE, [10])

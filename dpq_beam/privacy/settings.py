@@ -12,7 +12,7 @@ from typing import Any, get_args
 
 from dpq_beam.privacy.bounding.trimming import Caps
 from dpq_beam.privacy.domain import names
-from dpq_beam.privacy.domain.bounds import grid_for, whole_number
+from dpq_beam.privacy.domain.bounds import grid_and_bins, whole_number
 from dpq_beam.privacy.domain.elements import Fields
 from dpq_beam.privacy.domain.grid import Grid
 from dpq_beam.privacy.domain.times import microseconds
@@ -26,12 +26,14 @@ from dpq_beam.privacy.options import (
     Neighbours,
     Options,
 )
-from dpq_beam.privacy.summaries.accumulator import Layout
 from dpq_beam.sketch.exact import exact, exact_alpha, exact_quantile
 
 _MOST_LOSSLESS_POINTS = 10**6
 _DEFAULT_ALPHA = Fraction(1, 10**4)
-_MOST_EXPONENTIAL_QUANTILES = 3
+# Where a cap is not given, this many keys of a unit, and values in each, are kept. It only bounds the memory.
+GENEROUS_LIMIT = 256
+# A call that sets one of these has chosen among the other methods.
+_POINTWISE_OPTIONS = frozenset({"alpha", "exact_counts", "count_share", "selection_share"})
 _CAPS = ("max_partitions_contributed", "max_contributions_per_partition", "max_windows_contributed")
 
 
@@ -45,15 +47,45 @@ class Settings(Fields):
     caps: Caps
     public_keys: tuple[bytes, ...] | None  # encoded; without a key, the one empty name
     public_windows: tuple[int, int] | Marker | None
-    layout: Layout
-    method: Method
+    grid: Grid
+    bins: tuple[int, ...] | None  # the grid points at which the user's bins start
+    alpha: Fraction
+    exact_counts: bool
+    method: Method | None  # None leaves the choice to the plan
     neighbours: Neighbours
     count_share: Fraction
     selection_share: Fraction
+    given: frozenset[str]  # the options that the call set
+
+    def __post_init__(self) -> None:
+        if self.may_adapt:
+            return
+        if self.method == "adaptive" or self.bins:
+            other = 'neighbours="replace"' if self.neighbours == "replace" else f'method="{self.method}"'
+            clash = min(self.given & _POINTWISE_OPTIONS, default=other)
+            what = "bins is for the adaptive method, which" if self.bins else "The adaptive method"
+            raise ValueError(f"{what} does not go with {clash}. Remove one of them.")
+        if self.caps.weighs_keys or self.caps.weighs_values:
+            raise ValueError(
+                "Only the adaptive method needs no caps, and this job cannot use it. Give "
+                "max_contributions_per_partition, how many of a unit's values to keep for one key, and with "
+                "a key max_partitions_contributed, how many of its keys to keep. Choose about what a typical "
+                "unit has, without looking at the data."
+            )
 
     @property
-    def grid(self) -> Grid:
-        return self.layout.grid
+    def may_adapt(self) -> bool:
+        """Whether the options leave room for the adaptive method."""
+        return (
+            self.method in (None, "adaptive")
+            and self.neighbours == "add_remove"
+            and not self.given & _POINTWISE_OPTIONS
+        )
+
+    @property
+    def hides_partitions(self) -> bool:
+        """Whether to hide which partitions have rows. Under `replace` that is public, unless a share asks."""
+        return self.neighbours != "replace" or ("selection_share" in self.given and self.selection_share > 0)
 
     @staticmethod
     def checked(quantiles: Any, options: Mapping[str, Any], *, keyed: bool) -> Settings:
@@ -69,9 +101,11 @@ class Settings(Fields):
             )
         public_keys = _public_keys(options, keyed)
         value, key, unit = _fields(options, keyed)
-        method = _method(options, len(set(asked)))
-        layout = _layout(options, method)
-        if public_keys is None and layout.depends_on_batches and not layout.keeps_counts:
+        method, exact_counts = _method(options)
+        grid, bins = grid_and_bins(*map(options.get, ("bounds", "resolution", "significant_digits", "bins")))
+        alpha = Fraction(0) if grid.size <= _MOST_LOSSLESS_POINTS else _DEFAULT_ALPHA
+        alpha = alpha if options.get("alpha") is None else exact_alpha(options["alpha"])
+        if public_keys is None and alpha and not exact_counts:
             raise sketch_alone_refused()
         return Settings(
             quantiles=asked,
@@ -85,11 +119,15 @@ class Settings(Fields):
             caps=_caps(options, bool(unit), public_keys),
             public_keys=public_keys,
             public_windows=_public_windows(options.get("public_windows")),
-            layout=layout,
+            grid=grid,
+            bins=bins,
+            alpha=alpha,
+            exact_counts=exact_counts,
             method=method,
             neighbours=_choice("neighbours", options.get("neighbours", "add_remove"), Neighbours),
             count_share=_share("count_share", options.get("count_share"), default=0.05),
             selection_share=_share("selection_share", options.get("selection_share"), default=0.25),
+            given=frozenset(name for name, option in options.items() if option is not None),
         )
 
 
@@ -137,32 +175,14 @@ def _choice(name: str, given: Any, choices: Any) -> Any:
     return given
 
 
-def _method(options: Mapping[str, Any], quantiles: int) -> Method:
+def _method(options: Mapping[str, Any]) -> tuple[Method | None, bool]:
     exact_counts = options.get("exact_counts", True)
     if not isinstance(exact_counts, bool):
         raise TypeError(f"exact_counts must be True or False, not {exact_counts!r}.")
-    if options.get("method") is None:
-        return "recursive" if exact_counts and quantiles > _MOST_EXPONENTIAL_QUANTILES else "exponential"
-    method = _choice("method", options["method"], Method)
-    if method != "exponential" and not exact_counts:
+    method = None if options.get("method") is None else _choice("method", options["method"], Method)
+    if method not in (None, "exponential") and not exact_counts:
         raise ValueError(f"The {method} method reads only the exact counts. Remove exact_counts=False.")
-    return method
-
-
-def _layout(options: Mapping[str, Any], method: Method) -> Layout:
-    grid = grid_for(options.get("bounds"), options.get("resolution"), options.get("significant_digits"))
-    if options.get("alpha") is None:
-        alpha = Fraction(0) if grid.size <= _MOST_LOSSLESS_POINTS else _DEFAULT_ALPHA
-    else:
-        alpha = exact_alpha(options["alpha"])
-    return layout_on(grid, alpha, method, exact_counts=options.get("exact_counts", True))
-
-
-def layout_on(grid: Grid, alpha: Fraction, method: Method, *, exact_counts: bool) -> Layout:
-    """Keeps only what the method reads. A lossless sketch is its own exact counts."""
-    if method != "exponential":
-        return Layout(grid, alpha, keeps_sketch=False, keeps_counts=True)
-    return Layout(grid, alpha, keeps_sketch=True, keeps_counts=exact_counts and alpha > 0)
+    return method, exact_counts
 
 
 def _field_list(name: str, given: Any) -> tuple[Field, ...]:
@@ -206,20 +226,12 @@ def _caps(options: Mapping[str, Any], has_units: bool, public_keys: tuple[bytes,
                     "Name a field as privacy_unit, or remove the cap."
                 )
         return Caps()
-    if values is None:
-        raise ValueError(
-            "A privacy unit needs max_contributions_per_partition: how many of its values to keep for one "
-            "key. Choose about what a typical unit has, without looking at the data."
-        )
-    if keys is None and public_keys != (b"",):
-        raise ValueError(
-            "A privacy unit needs max_partitions_contributed: how many of its keys to keep. "
-            "Choose about what a typical unit has, without looking at the data."
-        )
-    keys = 1 if keys is None else whole_number(_CAPS[0], keys)
     if periods is not None and periods is not EACH_WINDOW:
         periods = whole_number(_CAPS[2], periods)
-    return Caps(min(keys, len(public_keys)) if public_keys else keys, whole_number(_CAPS[1], values), periods)
+    most_keys = GENEROUS_LIMIT if keys is None else whole_number(_CAPS[0], keys)
+    most_keys = min(most_keys, len(public_keys)) if public_keys else most_keys
+    most_values = GENEROUS_LIMIT if values is None else whole_number(_CAPS[1], values)
+    return Caps(most_keys, most_values, periods, keys is None and most_keys > 1, values is None)
 
 
 def _public_keys(options: Mapping[str, Any], keyed: bool) -> tuple[bytes, ...] | None:
@@ -230,17 +242,19 @@ def _public_keys(options: Mapping[str, Any], keyed: bool) -> tuple[bytes, ...] |
         raise TypeError("public_partitions is for quantiles by key. Use PerKey, or remove it.")
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise TypeError(f"public_partitions must be a list of keys, not {type(given).__name__}.")
-    keys = list(given)
-    encoded = {name for name in map(names.encode, keys) if name is not None}
-    if not keys or any(names.encode(key) is None for key in keys):
+    keys, fields = list(given), options.get("key")
+    if isinstance(fields, tuple | list) and len(fields) == 1:
+        keys = [key if isinstance(key, tuple | list) else (key,) for key in keys]
+    encoded = set(map(names.encode, keys))
+    if not keys or None in encoded:
         raise ValueError("public_partitions must list at least one key, and none that is None or NaN.")
-    if isinstance(fields := options.get("key"), tuple | list) and not all(
+    if isinstance(fields, tuple | list) and not all(
         isinstance(key, tuple | list) and len(key) == len(fields) for key in keys
     ):
         raise ValueError(
             f"key has {len(fields)} parts, so each of public_partitions must be a tuple of as many."
         )
-    return tuple(sorted(encoded))
+    return tuple(sorted(filter(None, encoded)))
 
 
 def _public_windows(given: Any) -> tuple[int, int] | Marker | None:

@@ -1,0 +1,74 @@
+"""Grid points as columns of plain numbers, and those numbers in the types that users get.
+
+The numbers are int64 on a whole grid, where times and durations are nanoseconds, and otherwise float64.
+"""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from dpq_beam.privacy.domain.grid import DigitGrid, Grid, arrow_types
+from dpq_beam.privacy.domain.times import from_nanoseconds
+from dpq_beam.sketch.summary import Integers
+
+_LEAST = Fraction(1, 10**12)
+
+
+def numbers_at(grid: Grid, points: Integers) -> NDArray[Any]:
+    """The number at each point. Exact arithmetic is slow, so each distinct point is converted once."""
+    distinct, which = np.unique(points, return_inverse=True)
+    return _array(grid, map(grid.exact, distinct.tolist()))[which]
+
+
+def midpoints_below(grid: Grid, points: Integers, *, up: bool) -> NDArray[Any]:
+    """Halfway from each point to the one before. They are floats, except where floats would lose digits."""
+    distinct, which = np.unique(points, return_inverse=True)
+    pairs = [(grid.exact(point - 1), grid.exact(point)) for point in distinct.tolist()]
+    if has_float_ranges(grid):
+        # The digit grid's steps next to zero are too small to mean anything.
+        digits = isinstance(grid, DigitGrid)
+        return np.array(
+            [0.0 if digits and min(abs(a), abs(b)) <= _LEAST else float((a + b) / 2) for a, b in pairs]
+        )[which]
+    unit = 1 if grid.kind == "number" or grid.fine else 1000
+    rounded = math.ceil if up else math.floor
+    return np.array([rounded((a + b) / (2 * unit)) * unit for a, b in pairs], np.int64)[which]
+
+
+def has_float_ranges(grid: Grid) -> bool:
+    return grid.kind == "number" and not grid.wide
+
+
+def rounded_up(numbers: Any) -> Any:
+    """Numbers of at least 0, or NaN, to three significant digits."""
+    places = 2 - np.floor(np.log10(np.where(numbers > 0, numbers, 1)))
+    # Dividing and multiplying by whole powers of ten gives the floats that print as short decimals.
+    up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+    return np.ceil(numbers * up / down) / up * down
+
+
+def widths_of(grid: Grid, firsts: Integers, lasts: Integers) -> NDArray[Any]:
+    return _array(grid, map(grid.exact_width, firsts.tolist(), lasts.tolist()))
+
+
+def _array(grid: Grid, numbers: Iterable[Fraction]) -> NDArray[Any]:
+    return np.fromiter(map(int if grid.whole else float, numbers), np.int64 if grid.whole else np.float64)
+
+
+def as_python(grid: Grid, numbers: list[Any], *, distances: bool = False) -> list[Any]:
+    if grid.kind == "number":
+        return numbers
+    kind = "duration" if distances else grid.kind
+    return [None if n is None else from_nanoseconds(n, kind, fine=grid.fine) for n in numbers]
+
+
+def as_arrow(grid: Grid, numbers: pa.Array, *, distances: bool = False) -> pa.Array:
+    if grid.kind == "number":
+        return numbers
+    return (numbers if grid.fine else pc.divide(numbers, 1000)).cast(arrow_types(grid)[distances])

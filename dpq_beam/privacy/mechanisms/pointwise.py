@@ -1,0 +1,221 @@
+"""The exponential, recursive and histogram methods. Each draws grid points for one partition at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from dpq_beam.privacy.bounding.trimming import with_gaps
+from dpq_beam.privacy.budget.accounting import Budget, Cost, split_budget
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.numbers import numbers_at, widths_of
+from dpq_beam.privacy.domain.rows import Rows
+from dpq_beam.privacy.mechanisms.exponential import Exponential
+from dpq_beam.privacy.mechanisms.histogram import Histogram
+from dpq_beam.privacy.mechanisms.mechanism import Answers, Mechanism, Pool
+from dpq_beam.privacy.mechanisms.recursive import Recursive
+from dpq_beam.privacy.mechanisms.sampler import Sampler
+from dpq_beam.privacy.options import Method
+from dpq_beam.privacy.sampling import noise
+from dpq_beam.privacy.settings import sketch_alone_refused
+from dpq_beam.privacy.summaries.accumulated import accumulate, accumulators_of, merge_accumulated
+from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
+from dpq_beam.privacy.summaries.partitions import Roster, Summaries
+
+SAMPLERS: dict[Method, type[Sampler]] = {
+    "exponential": Exponential,
+    "recursive": Recursive,
+    "histogram": Histogram,
+}
+
+_MOST_EXPONENTIAL_QUANTILES = 3
+_MISS_CHANCE = 1 / 20
+_EMPTY_SUPPORTED_CHANCE = 1 / 100
+
+
+class Drawn(NamedTuple):
+    """One partition's noisy points, in increasing order, and its noisy count if one was bought."""
+
+    window: int
+    key: bytes
+    points: list[int]
+    noisy_count: int | None
+    checkpoint: int | None = None
+
+
+@dataclass(frozen=True)
+class Pointwise(Mechanism[list[Drawn]]):
+    """Keeps a unit's rows within its caps, an accumulator for each partition, and draws with a `Sampler`."""
+
+    def __post_init__(self) -> None:
+        if self.layout.depends_on_batches and self.scope.partitions is None:
+            raise sketch_alone_refused()
+
+    @cached_property
+    def method(self) -> Method:
+        many = self.settings.exact_counts and len(self.quantiles) > _MOST_EXPONENTIAL_QUANTILES
+        return self.settings.method or ("recursive" if many else "exponential")
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Keeps only what the sampler reads. A lossless sketch is its own exact counts."""
+        grid, alpha = self.settings.grid, self.settings.alpha
+        if not SAMPLERS[self.method].sees_inside_cells:
+            return Layout(grid, alpha, keeps_sketch=False, keeps_counts=True)
+        counts = self.settings.exact_counts and alpha > 0
+        # A unit moves the cuts between batches, and with them the sketches of partitions that it is not in.
+        # So with several partitions bins take the sketch's place, or else `exposure` pays for every sketch.
+        binned = counts and self.scope.partitions != 1
+        return Layout(grid, alpha, keeps_sketch=not binned, keeps_counts=counts, keeps_bins=binned)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        settings, tight = self.settings, not (self.scope.inherited or self.scope.schedule)
+        replaces = settings.neighbours == "replace"
+        return SAMPLERS[self.method](self.layout, self.quantiles, settings.caps.values, replaces, tight)
+
+    @cached_property
+    def exposure(self) -> Cost:
+        if self.layout.depends_on_batches:
+            assert self.scope.partitions is not None
+            return self.scope.exposure(self.scope.partitions * self.scope.meetings)
+        return self.scope.exposure(self.settings.caps.keys * self.scope.placings)
+
+    @cached_property
+    def budget(self) -> Budget:
+        settings, free_count = self.settings, self.sampler.replace or self.sampler.counts
+        return split_budget(
+            settings.epsilon,
+            settings.delta,
+            draws=self.sampler.cost,
+            exposure=self.exposure,
+            count_share=Fraction(0) if free_count else settings.count_share,
+            selection_share=settings.selection_share if self.scope.selects else Fraction(0),
+        )
+
+    @property
+    def spending(self) -> dict[str, Any]:
+        shares = ("selection_epsilon", "selection_delta", "draw_epsilon", "count_epsilon")
+        return {
+            "method": self.method,
+            "alpha": float(self.layout.alpha),
+            "grid_points": self.layout.grid.size,
+            "composition": self.budget.composition,
+            **{name: float(getattr(self.budget, name)) for name in shares},
+        }
+
+    @property
+    def has_count(self) -> bool:
+        return self.sampler.replace or self.sampler.counts or self.budget.count_epsilon > 0
+
+    @property
+    def copies(self) -> int:
+        return self.scope.overlap
+
+    def bound(self, rows: Rows) -> Rows:
+        return with_gaps(rows, self.scope.overlap)
+
+    def summarise(self, rows: Rows) -> Summaries:
+        return accumulate(rows, self.layout, self.scope.overlap, self.scope.public_windows)
+
+    def merge(self, parts: Sequence[Summaries]) -> Summaries:
+        return merge_accumulated(parts)
+
+    def measure(self, summaries: Summaries | None, roster: Roster | None, pool: Pool) -> list[Drawn]:
+        partitions = accumulators_of(summaries, roster, self.layout)
+        return [drawn for partition in partitions if (drawn := self.measure_one(*partition))]
+
+    def measure_one(
+        self, window: int, key: bytes, accumulator: Accumulator, checkpoint: int | None = None
+    ) -> Drawn | None:
+        """Spends one partition's budget. None means that the partition was not selected."""
+        if accumulator.layout.text != self.layout.text:
+            raise ValueError("This accumulator was built with another grid, alpha or method than this job's.")
+        accumulator.check()
+        budget = self._budget_at(checkpoint)
+        if budget.selection and not budget.selection.keeps(accumulator.units):
+            return None
+        draw = self.sampler.draw(accumulator, budget.draw_epsilon)
+        count = draw.noisy_count
+        if self.sampler.replace:
+            count = accumulator.count  # It is public between such neighbours.
+        elif budget.count_epsilon:
+            count = accumulator.count + noise.discrete_laplace(self.sampler.cap / budget.count_epsilon)
+        return Drawn(window, key, sorted(draw.points), None if count is None else max(count, 0), checkpoint)
+
+    def release_one(self, key: bytes, accumulator: Accumulator, checkpoint: int | None = None) -> Answers:
+        """Both halves, for a job without windows that keeps its own accumulator."""
+        drawn = self.measure_one(0, key, accumulator, checkpoint)
+        return self.answer([drawn] if drawn else [])
+
+    def answer(self, noisy: list[Drawn]) -> Answers:
+        grid, cells, each = self.layout.grid, self.layout.cells, len(self.quantiles)
+        points = np.array([drawn.points for drawn in noisy], np.int64).ravel()
+        errors = [self.rank_error(drawn.noisy_count, drawn.checkpoint) for drawn in noisy]
+        owners, answer_cells = np.repeat(np.arange(len(noisy)), each), cells.of(points)
+        supported = [None if e is None else is_supported(q, e) for e in errors for q in self.quantiles]
+        return pa.table(
+            {
+                "window": pa.array([drawn.window for drawn in noisy], pa.int64()).take(owners),
+                "key": pa.array([drawn.key for drawn in noisy], names.NAMES).take(owners),
+                "quantile": np.tile(np.array(self.quantiles, np.float64), len(noisy)),
+                "value": numbers_at(grid, points),
+                "rank_error": pa.array(errors, pa.float64()).take(owners),
+                "tolerance": widths_of(grid, cells.first(answer_cells), cells.last(answer_cells)),
+                "supported": pa.array(supported, pa.bool_()),
+                "noisy_count": pa.array([drawn.noisy_count for drawn in noisy], pa.int64()).take(owners),
+            }
+        )
+
+    def is_crowded(self, answers: Answers) -> bool:
+        """Whether a partition's answers all fall within a few wide cells, which the sampler cannot see
+        inside.
+        """
+        if self.sampler.sees_inside_cells or not self.layout.alpha or len(self.quantiles) < 2:
+            return False
+        values, tolerances, supported = (
+            column.to_numpy(zero_copy_only=False).reshape(-1, len(self.quantiles))
+            for column in (answers["value"], answers["tolerance"], answers["supported"].fill_null(False))
+        )
+        widest, first = tolerances.max(axis=1), np.zeros(1, np.int64)
+        wide = widest > widths_of(self.layout.grid, first, first)
+        return bool(
+            (supported.any(axis=1) & wide & (np.ptp(values.astype(float), axis=1) <= 2.0 * widest)).any()
+        )
+
+    def rank_error(self, noisy_count: int | None, checkpoint: int | None = None) -> float | None:
+        """What a release with this count says of all its estimates: sorting moves answers among them."""
+        if noisy_count is None:
+            return None
+        least, most = noisy_count - self._count_margin, noisy_count + self._count_margin
+        if least < 1:
+            return 1.0
+        epsilon = self._budget_at(checkpoint).draw_epsilon
+        return min(self.sampler.rank_error(epsilon, self._chance, least, most), 1.0)
+
+    def _budget_at(self, checkpoint: int | None) -> Budget:
+        schedule = self.scope.schedule
+        if not schedule:
+            return self.budget
+        if checkpoint is None or not 0 <= checkpoint < (schedule.checkpoints or math.inf):
+            raise ValueError(f"This continual job has no budget for checkpoint {checkpoint}.")
+        return self.budget.scaled(schedule.share(checkpoint))
+
+    @property
+    def _chance(self) -> float:
+        """The count and each draw have an equal part of the chance that `rank_error` is wrong."""
+        return _MISS_CHANCE / (len(self.quantiles) + 1)
+
+    @cached_property
+    def _count_margin(self) -> float:
+        chance = min(self._chance, _EMPTY_SUPPORTED_CHANCE)
+        return 0.0 if self.sampler.replace else self.sampler.count_margin(self.budget, chance)
+
+
+def is_supported(quantile: Fraction, rank_error: float) -> bool:
+    return rank_error < float(quantile) < 1 - rank_error

@@ -1,0 +1,76 @@
+"""How much data a quantile needs, from a plan's parameters alone."""
+
+from fractions import Fraction
+
+import numpy as np
+
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.mechanisms.adaptive.estimates import SURELY_OCCUPIED
+from dpq_beam.privacy.mechanisms.adaptive.histograms import noise_of
+from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise, is_supported
+
+MOST_VALUES = 10**13
+# The pool's share depends on its noisy size, so this stands in for it.
+_TYPICAL_POOL_SHARE = Fraction(8, 100)
+
+
+def counted(plan: Plan) -> str:
+    """What `noisy_count`, and every need here, is a number of."""
+    return "people" if plan.settings.caps.weighs_values else "values"
+
+
+def values_needed(plan: Plan, quantile: Fraction) -> int | None:
+    """About what `noisy_count` a partition needs for a quantile to be supported, if any is enough."""
+    if isinstance(plan.mechanism, Adaptive):
+        return _adaptive_need(plan.mechanism, float(quantile)) if 0 < quantile < 1 else None
+    assert isinstance(plan.mechanism, Pointwise)
+    count = 10.0
+    while count < MOST_VALUES:
+        if is_supported(quantile, expected_error(plan.mechanism, _rounded(count))):
+            return _rounded(count)
+        count *= 1.05 if count < 10**7 else 1.25
+    return None
+
+
+def units_to_be_released(plan: Plan) -> int | None:
+    """The count that gives a partition even odds of being selected, or None if none is selected."""
+    mechanism = plan.mechanism
+    if isinstance(mechanism, Adaptive):
+        return mechanism.threshold(1) // mechanism.weights.one(1) + 1 if plan.selects else None
+    assert isinstance(mechanism, Pointwise)
+    return mechanism.budget.selection.even_odds if mechanism.budget.selection else None
+
+
+def expected_error(mechanism: Pointwise, count: int) -> float:
+    """The `rank_error` of a partition with `count` values; in a continual job, at its latest checkpoint."""
+    checkpoint, schedule = None, mechanism.scope.schedule
+    if schedule:
+        following = schedule.after(count)
+        checkpoint = max((schedule.checkpoints or 0 if following is None else following) - 1, 0)
+        count = min(count, schedule.count_at(checkpoint))
+    return mechanism.rank_error(count, checkpoint) or 0.0
+
+
+def _adaptive_need(mechanism: Adaptive, quantile: float) -> int:
+    """Where most units have one key.
+
+    The first tier that is enough for its own partitions gives the answer.
+    """
+    calibration, tiers = mechanism.calibration, mechanism.tiers
+    rest = 1 - mechanism.count_share - _TYPICAL_POOL_SHARE * (mechanism.pooling != "none")
+    mass = mechanism.threshold(1) if mechanism.scope.selects else 0.0
+    for tier, following in zip(tiers, [*(tier.least for tier in tiers[1:]), np.inf], strict=True):
+        noise = noise_of(calibration, tier.bins, rest * tier.last_share)
+        # Bins are narrower in the tails, so a quantile's bin is nearer the middle than its share suggests.
+        place = int(np.clip(np.arcsin(np.sqrt(quantile)) / (np.pi / 2) * tier.bins, 1, tier.bins - 2))
+        margin = noise.margins(quantile)[0, place : place + 2].max()
+        needs = margin / min(quantile, 1 - quantile), SURELY_OCCUPIED * np.sqrt(noise.variances[0, -1])
+        need = max(*needs, mass, tier.least * calibration.deviation())
+        if need < following * calibration.deviation():
+            break
+    return _rounded(max(need / mechanism.weights.one(1), 1))
+
+
+def _rounded(count: float) -> int:
+    return int(float(f"{count:.2g}"))
