@@ -3,8 +3,9 @@
 import csv
 import dataclasses
 import re
+from collections import defaultdict
 from collections.abc import Mapping
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from typing import Any
 
 from dpq_beam.cli import spelling
@@ -21,6 +22,7 @@ from dpq_beam.privacy.settings import Settings
 Flags = Mapping[str, Any]
 
 _CALENDAR = {"day": "day", "week": "week", "month": "month", "1mo": "month", "1month": "month"}
+_GRID_FLAGS = ("bounds", "resolution", "bins")
 _CONTINUAL = ("first_release", "growth", "horizon")
 _NEED_WINDOW = ("period", "timestamp", "all_windows", "allowed_lateness", "follow_rows")
 # Where the input is and how the job runs. These are no part of its record, and may change at a restart.
@@ -40,6 +42,7 @@ def in_flags(text: str) -> str:
         "exact_counts=False", "--no-exact-counts"
     )
     text = re.sub(r"(as|Allow) (epsilon|delta)=", r"\1 --\2 ", text)
+    text = re.sub(r"\b(totals|grouping)s?\b(?=,| and| must| lists)", r"--\1", text)
     compound = "|".join(name for name in (*Options.__annotations__, *_CONTINUAL) if "_" in name)
     return re.sub(rf"\b({compound})\b(=?)", lambda found: flag(found[1]) + " " * len(found[2]), text)
 
@@ -59,9 +62,12 @@ def parameters_of(flags: Flags) -> dict[str, Any]:
 
 def plan_of(flags: Flags, opened_at: int | None = None, *, inherited: bool = False) -> Plan:
     """`opened_at` is when a stream began, and None for files."""
-    for name, example in (("value", "COLUMN"), ("epsilon", "1")):
-        if name not in flags:
-            raise UsageError(f"{flag(name)} is required, as in {flag(name)} {example}.")
+    if "value" in flags and "values" in flags:
+        raise UsageError("Give --value COLUMN for one column, or --values A,B for several, not both.")
+    if not ("value" in flags or "values" in flags or flags.get("per_unit") == "count"):
+        raise UsageError("--value is required, as in --value COLUMN.")
+    if "epsilon" not in flags:
+        raise UsageError("--epsilon is required, as in --epsilon 1.")
     if ("privacy_unit" in flags) == ("each_row" in flags):
         raise UsageError(
             "Say whom to protect, in one way: --privacy-unit COLUMN names the column that identifies a "
@@ -110,15 +116,20 @@ def _options(flags: Flags) -> dict[str, Any]:
         options["key"] = keys if len(keys) > 1 else keys[0]
     if "public_partitions" in flags or "public_partitions_file" in flags:
         options["public_partitions"] = _public_keys(flags, len(keys))
-    if "bounds" in flags:
-        options["bounds"] = spelling.bounds("--bounds", flags["bounds"], zone)
-    if "bins" in flags:
-        options["bins"] = spelling.bounds("--bins", spelling.listed(flags["bins"]), zone)
-    # Without bounds, either spelling is passed on, so that the library can say that bounds are needed.
-    if "resolution" in flags and not all(map(spelling.is_number, flags.get("bounds", [flags["resolution"]]))):
-        options["resolution"] = timedelta(microseconds=spelling.length("--resolution", flags["resolution"]))
-    elif "resolution" in flags:
-        options["resolution"] = spelling.number("--resolution", flags["resolution"])
+    if "values" in flags:
+        options["value"] = spelling.listed(flags["values"])
+    if "grouping" in flags:
+        options["groupings"] = [spelling.listed([text]) for text in flags["grouping"]]
+    if "grouping_shares" in flags:
+        options["grouping_shares"] = [
+            spelling.number("--grouping-shares", text) for text in spelling.listed(flags["grouping_shares"])
+        ]
+    options |= _grid_options(flags, zone)
+    if own := _flags_of_columns(flags):
+        values = options["value"] if "values" in flags else [flags.get("value")]
+        grids = {value: _grid_options({**flags, **own.get(value, {})}, zone) for value in (*values, *own)}
+        for name in _GRID_FLAGS:
+            options[name] = {value: grid[name] for value, grid in grids.items() if name in grid}
     if "all_windows" in flags:
         if "public_windows" in flags or "follow_rows" in flags:
             raise UsageError(
@@ -133,6 +144,29 @@ def _options(flags: Flags) -> dict[str, Any]:
         if not re.fullmatch(r"[0-9]{1,18}|each([-_]window)?", windows, re.IGNORECASE):
             raise UsageError(f"--max-windows-contributed takes a number or 'each', not {quoted(windows)}.")
         options["max_windows_contributed"] = int(windows) if windows.isdigit() else EACH_WINDOW
+    return options
+
+
+def _flags_of_columns(flags: Flags) -> dict[str, dict[str, Any]]:
+    """What the flags such as --column-bounds say of each column, in the form of the plain flags."""
+    found = defaultdict[str, dict[str, Any]](dict)
+    for name in _GRID_FLAGS:
+        for column, *words in flags.get(f"column_{name}", ()):
+            found[column][name] = words[0] if name == "resolution" else words
+    return found
+
+
+def _grid_options(flags: Flags, zone: tzinfo) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if "bounds" in flags:
+        options["bounds"] = spelling.bounds("--bounds", flags["bounds"], zone)
+    if "bins" in flags:
+        options["bins"] = spelling.bounds("--bins", spelling.listed(flags["bins"]), zone)
+    # Without bounds, either spelling is passed on, so that the library can say that bounds are needed.
+    if "resolution" in flags and not all(map(spelling.is_number, flags.get("bounds", [flags["resolution"]]))):
+        options["resolution"] = timedelta(microseconds=spelling.length("--resolution", flags["resolution"]))
+    elif "resolution" in flags:
+        options["resolution"] = spelling.number("--resolution", flags["resolution"])
     return options
 
 

@@ -18,10 +18,11 @@ from dpq_beam.io.writers import plain_rows, render
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.report.advice import advice, gains
 from dpq_beam.report.needs import counted, units_to_be_released, values_needed
-from dpq_beam.report.result_table import range_columns
+from dpq_beam.report.result_table import range_columns, value_column
 from dpq_beam.report.wording import percentile, with_range
 
 _MOST_ADVICE = 3
+_ROLLED_UP = "(all)"
 _MOST_QUANTILES_ACROSS = 5
 # Nobody reads more on a screen, and laying them out is slow.
 _MOST_ROWS_DRAWN = 5000
@@ -50,6 +51,8 @@ def _add_columns(shown: Table, _: Plan, table: pa.Table) -> None:
 def _add_ranges(shown: Table, plan: Plan, table: pa.Table) -> None:
     """A line for each partition, with a few quantiles side by side, or else a line for each quantile."""
     labels = table.select(range(table.column_names.index("quantile")))
+    if plan.settings.values:
+        labels = labels.append_column(name := value_column(plan.settings), table[name])
     quantiles = [percentile(float(quantile)) for quantile in plan.mechanism.quantiles]
     across = len(quantiles) if len(quantiles) <= _MOST_QUANTILES_ACROSS else 1
     for name in labels.column_names:
@@ -62,6 +65,7 @@ def _add_ranges(shown: Table, plan: Plan, table: pa.Table) -> None:
     ends = (table[name].to_pylist() for name in range_columns(plan.settings))
     answers = list(map(with_range, table["value"].to_pylist(), *ends))
     counts, names = table["noisy_count"].to_pylist(), plain_rows(labels) or [()] * len(table)
+    names = [[_ROLLED_UP if cell is None else cell for cell in row] for row in names]
     for row in range(0, len(table), across):
         which = [] if across == len(quantiles) else [quantiles[row % len(quantiles)]]
         shown.add_row(*map(_cell, (*names[row], *which, *answers[row : row + across], f"{counts[row]:,}")))
@@ -75,6 +79,7 @@ def _cell(cell: Any) -> Text:
 
 def explain_gaps(plan: Plan, table: pa.Table) -> None:
     """Says why answers are missing and what would help, from the parameters and released numbers alone."""
+    plan = plan.queries[0]  # With totals it has the finest grouping, and so most of the blanks.
     if not len(table) and plan.selects:
         tell(
             f"Nothing was released: a partition needs at least about {units_to_be_released(plan):,} privacy "

@@ -31,11 +31,25 @@ def with_flags(*groups: list[Decorator]) -> Decorator:
 
 PRIVACY = [
     _flag("--value", metavar="COLUMN", help="The column to take quantiles of. Required."),
+    _flag("--values", metavar="A,B", multiple=True, help="Instead of --value: several, under one budget."),
     _flag("--epsilon", metavar="E", type=float, help="The whole job's privacy budget, such as 1. Required."),
     _flag("--privacy-unit", metavar="COLUMN", multiple=True, help="The column that identifies a person."),
     _switch("--each-row", help="Instead of --privacy-unit: no person has more than one row."),
     _flag("-q", "--quantiles", metavar="Q,Q", multiple=True, help="From 0 to 1.  [default: 0.5,0.9,0.99]"),
     _flag("--key", metavar="COLUMN", multiple=True, help="Group by this. Repeat it for a composite key."),
+    _switch("--totals", help="Also release every coarser grouping of the key, and the grand total."),
+    _flag(
+        "--grouping",
+        metavar="A,B",
+        multiple=True,
+        help="Instead: a grouping to release. '' is the grand total.",
+    ),
+    _flag("--grouping-shares", metavar="S,S", multiple=True, help="Each grouping's share of the budget."),
+    _flag(
+        "--per-unit",
+        type=_one_of("sum", "mean", "count", "min", "max"),
+        help="First reduce each person's rows in a key and window to this.",
+    ),
     _flag(
         "--public-partitions",
         metavar="A,B",
@@ -79,6 +93,9 @@ PRIVACY = [
         help="[default: adaptive with a key, a window or no caps; else by the number of quantiles]",
     ),
     _flag("--bins", metavar="A,B,C", multiple=True, help="Your own public edges, for the adaptive method."),
+    _flag("--column-bounds", metavar="COLUMN LOW HIGH", nargs=3, multiple=True, help="For one of --values."),
+    _flag("--column-resolution", metavar="COLUMN R", nargs=2, multiple=True, help="For one of --values."),
+    _flag("--column-bins", metavar="COLUMN A,B,C", nargs=2, multiple=True, help="For one of --values."),
     _flag("--alpha", metavar="A", type=float, help="The sketch's accuracy; 0 is lossless."),
     _flag(
         "--exact-counts/--no-exact-counts",

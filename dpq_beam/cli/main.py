@@ -27,7 +27,16 @@ _ONLY_IN_STREAMS = {
     "stop_when_idle",
     "kafka_topic",
 }
-_COMPARED_WITH_DATA = {"value", "key", "privacy_unit", "timestamp", "public_partitions", "missing"}
+_COMPARED_WITH_DATA = {
+    "value",
+    "values",
+    "grouping",
+    "key",
+    "privacy_unit",
+    "timestamp",
+    "public_partitions",
+    "missing",
+}
 
 
 class _Command(click.Command):
@@ -131,7 +140,15 @@ def plan(words: Sequence[str], **flags: Any) -> None:
     given = _given(flags)
     # A windowed job on files must name its timestamp, and takes none of a stream's own flags.
     live = ("timestamp" not in given and "window" in given) or not _ONLY_IN_STREAMS.isdisjoint(given)
-    click.echo(in_flags(explain(plan_of({"value": "value", **given}, opened_at=0 if live else None))))
+    click.echo(
+        in_flags(
+            explain(
+                plan_of(
+                    given if "values" in given else {"value": "value", **given}, opened_at=0 if live else None
+                )
+            )
+        )
+    )
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:

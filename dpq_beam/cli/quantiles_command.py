@@ -3,13 +3,11 @@
 import dataclasses
 import os
 import sys
-import tempfile
-import uuid
 from collections.abc import Sequence
 
 import pyarrow as pa
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
+from apache_beam.options.pipeline_options import PipelineOptions
 
 from dpq_beam.cli import plot
 from dpq_beam.cli.arguments import Flags, format_of_files, parameters_of, plan_of
@@ -21,14 +19,15 @@ from dpq_beam.cli.messages import children_silenced, tell, tell_counts
 from dpq_beam.cli.progress import progress_bar
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import UsageError, printable
-from dpq_beam.io.file_access import is_local
 from dpq_beam.io.files.planning import SPLIT_BYTES, plan_splits
 from dpq_beam.io.files.split import FileSplit
 from dpq_beam.io.writers import format_of, privacy_record, render
-from dpq_beam.jobs.batch import Places, run_batch
+from dpq_beam.jobs.batch import run_batch
+from dpq_beam.jobs.places import job_places
 from dpq_beam.jobs.reading import Job
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.job.stages import Stages, advise_tighter_bounds
+from dpq_beam.report.result_table import result_table
 
 _LOCAL_RUNNERS = ("", "direct", "fnapi")
 _RECORD_SUFFIX = ".privacy.json"
@@ -60,13 +59,13 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
     if runner_named(beam_flags) == "dask":
         _share_splits_on_dask(options, len(splits), has_units=bool(plan.settings.unit))
 
-    with tempfile.TemporaryDirectory(prefix="dpq-") as scratch:
-        places = _places(options, output, scratch, on_this_machine=runner_named(beam_flags) in _LOCAL_RUNNERS)
-        atomic.check_writable(places.results)
-        with children_silenced(), progress_bar(sum(split.size for split in splits), places.progress):
-            table, tally = run_batch(
-                job, splits, options, places, keep_unsupported="keep_unsupported" in flags
-            )
+    with (
+        job_places(options, output, on_this_machine=runner_named(beam_flags) in _LOCAL_RUNNERS) as places,
+        children_silenced(),
+        progress_bar(sum(split.size for split in splits), places.progress),
+    ):
+        answers, tally = run_batch(job, splits, options, places)
+    table = result_table(plan, answers, keep_unsupported="keep_unsupported" in flags)
     _publish(plan, table, output, kind, privacy_record(plan, parameters))
     if picture:
         atomic.replace(flags["plot"], plot.draw(plan, table, picture))
@@ -134,25 +133,6 @@ def _check_outputs(outputs: Sequence[str | None], splits: Sequence[FileSplit]) -
         atomic.check_writable(path)
     if outputs[0] and FileSystems.exists(outputs[0]):
         tell(f"{outputs[0]} will be replaced. If both versions are seen, both count against the budget.")
-
-
-def _places(options: PipelineOptions, output: str | None, scratch: str, *, on_this_machine: bool) -> Places:
-    """Workers elsewhere share --temp_location, or else the output's folder, which gets nothing raw."""
-
-    def whole(folder: str) -> str:
-        return os.path.realpath(folder) if is_local(folder) else folder.rstrip("/")
-
-    temporary = options.view_as(GoogleCloudOptions).temp_location
-    temporary = temporary and whole(temporary)
-    published = output and whole(
-        FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
-    )
-    results = temporary or (None if on_this_machine else published) or scratch
-    notes = temporary if temporary and temporary != published else scratch
-    name = f".dpq-{uuid.uuid4().hex}"
-    return Places(
-        FileSystems.join(results, name), FileSystems.join(notes, name), os.path.join(scratch, "progress")
-    )
 
 
 def _publish(plan: Plan, table: pa.Table, output: str | None, kind: str | None, record: bytes) -> None:

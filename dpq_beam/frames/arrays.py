@@ -37,26 +37,35 @@ def private_quantiles(values: Any, quantiles: Sequence[float], **options: Unpack
     and lets one person into many. Use `private_quantiles_table`. `docs/reference.md` lists the options.
     """
     plan = Plan(Settings.checked(quantiles, options, keyed=False))
+    if plan.settings.queries:
+        raise TypeError("This gives one release. For several values, use private_quantiles_table.")
     return next(releases_in(plan, answers_of(values, plan)))[2]
 
 
 def answers_of(data: Any, plan: Plan) -> Answers:
     """Runs the five stages in this process."""
-    settings, stages, tally = plan.settings, Stages(plan), Tally()
-    batches: Iterable[Rows] = (stages.prepare(columns, None, tally) for columns in _columns(settings, data))
-    if settings.unit:
-        trimmed = [stages.trim(rows, tally) for rows in batches if len(rows)]
-        if len(trimmed) > 1:
-            trimmed = [stages.trim(pa.concat_tables(trimmed), tally)]
-        batches = map(stages.bound, trimmed)
-    heap = Heap(stages)
-    for rows in batches:
-        heap.add_rows(rows)
+    stages, tally = Stages(plan), Tally()
+    heaps, trimmed = [Heap(query) for query in stages.queries], [list[Rows]() for _ in stages.queries]
+    for columns in _columns(plan.settings, data):
+        prepared = stages.prepare(columns, None, tally)
+        for query, heap, held in zip(stages.queries, heaps, trimmed, strict=True):
+            if len(rows := query.own_rows(prepared)) and plan.settings.unit:
+                held.append(query.trim(rows, tally))
+            else:
+                heap.add_rows(rows)
+    answers = []
+    for query, heap, held in zip(stages.queries, heaps, trimmed, strict=True):
+        if held:
+            heap.add_rows(
+                query.bound(held[0] if len(held) == 1 else query.trim(pa.concat_tables(held), tally))
+            )
+        merged, roster = heap.merged(), None
+        if query.plan.lists_partitions:
+            roster = roster_of(query.plan.settings.public_keys or (), query.plan.public_windows or range(1))
+        answers.append(query.release(merged, roster, query.draw_pool(merged), tally))
     logging.getLogger("dpq_beam").info(tally.summary())
     tally.warn_if_all_dropped()
-    roster = roster_of(settings.public_keys or (), range(1)) if plan.lists_partitions else None
-    merged = heap.merged()
-    return stages.release(merged, roster, stages.draw_pool(merged), tally)
+    return pa.concat_tables(answers)
 
 
 def _columns(settings: Settings, data: Any) -> Iterator[Columns]:

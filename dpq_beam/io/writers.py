@@ -38,10 +38,25 @@ def privacy_record(plan: Plan, parameters: Mapping[str, Any]) -> bytes:
     record = {
         "guarantee": {"statement": str(plan.guarantee), **dataclasses.asdict(plan.guarantee)},
         "parameters": dict(parameters),
-        "settled": plan.mechanism.spending,
+        "settled": _settled(plan),
         "dpq_beam_version": __version__,
     }
     return json.dumps(record, indent=2, default=str).encode() + b"\n"
+
+
+def _settled(plan: Plan) -> dict[str, Any]:
+    if not plan.settings.queries:
+        return plan.mechanism.spending
+    queries = [
+        {
+            "value": query.settings.value,
+            "key": query.settings.key,
+            "share": float(query.share),
+            **part.mechanism.spending,
+        }
+        for query, part in zip(plan.settings.queries, plan.queries, strict=True)
+    ]
+    return {"method": queries[0]["method"], "composition": queries[0]["composition"], "queries": queries}
 
 
 def render(table: pa.Table, kind: str, record: bytes = b"", *, header: bool = True) -> bytes:

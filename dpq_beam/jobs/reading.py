@@ -33,7 +33,9 @@ class Job:
         role = roles.get(settings.grid.kind, "times")
         wanted: dict[str, Any] = {"text": [str(field) for field in (*settings.key, *settings.unit)]}
         wanted["times"] = [self.timestamp] if self.timestamp else []
-        wanted.setdefault(role, []).append(str(settings.value))
+        wanted.setdefault(role, []).extend(
+            name for name in settings.values or [settings.value] if isinstance(name, str)
+        )
         return WantedColumns(**wanted)
 
     def with_times(self, batch: pa.RecordBatch, tally: Tally) -> tuple[pa.RecordBatch, Integers, Mask]:

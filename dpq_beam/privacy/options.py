@@ -1,6 +1,6 @@
 """The keyword arguments that every entry point shares, and the markers that some of them take."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
 from typing import Any, Literal, Required, TypedDict
 
@@ -23,6 +23,7 @@ ALL_WINDOWS = Marker.ALL_WINDOWS
 
 Field = str | Callable[[Any], Any]
 Method = Literal["adaptive", "exponential", "recursive", "histogram"]
+PerUnit = Literal["sum", "mean", "count", "min", "max"]
 Neighbours = Literal["add_remove", "replace"]
 
 
@@ -32,10 +33,17 @@ class Options(TypedDict, total=False):
     # The whole job's budget. More is less noise and less privacy.
     epsilon: Required[float]
     delta: float
-    # Where records hold the number, the key and the person. Several fields make a composite.
-    value: Field | None
+    # Where records hold the number, the key and the person. Several fields make a composite key or
+    # unit. Several values are released side by side, and share the budget.
+    value: Field | Sequence[str] | None
     key: Field | Sequence[Field] | None
     privacy_unit: Field | Sequence[Field] | Marker | None
+    # Coarser groupings of the key to release as well: all of them, or exactly these, with their shares.
+    totals: bool
+    groupings: Sequence[str | Sequence[str]] | None
+    grouping_shares: Sequence[float] | None
+    # First reduces each unit's rows in a key and window to one value.
+    per_unit: PerUnit | None
     # What is kept of one unit. Lower caps mean less noise, and more of a busy unit's rows dropped.
     max_partitions_contributed: int | None
     max_contributions_per_partition: int | None
@@ -43,12 +51,13 @@ class Options(TypedDict, total=False):
     # Keys and windows known without looking at the data. They cost no budget, and are always released.
     public_partitions: Iterable[Any] | None
     public_windows: tuple[Any, Any] | Marker | None
-    # The possible answers. Fewer of them mean a little less noise and memory.
-    bounds: tuple[Any, Any] | None
+    # The possible answers. Fewer of them mean a little less noise and memory. With several values, these
+    # and `bins` may each be a mapping from a value's name.
+    bounds: tuple[Any, Any] | Mapping[str, tuple[Any, Any]] | None
     resolution: Any
-    significant_digits: int | None
+    significant_digits: int | Mapping[str, int] | None
     # Public edges for the adaptive method's bins, in place of those that it would draw.
-    bins: Sequence[Any] | None
+    bins: Sequence[Any] | Mapping[str, Sequence[Any]] | None
     # The sketch's accuracy, against its memory. 0 is lossless.
     alpha: float | None
     # Whether exact counts on coarse cells sharpen the sketch. They cost memory but no budget.

@@ -56,13 +56,15 @@ class Estimate:
 class Release:
     """One partition's private quantiles. `release[0.9]` is the `Estimate` of that quantile.
 
-    `checkpoint` numbers the releases of a continual job, and is None elsewhere.
+    `checkpoint` numbers the releases of a continual job, and is None elsewhere. `column` names the value, in
+    a job that lists several.
     """
 
     estimates: tuple[Estimate, ...]
     noisy_count: int | None
     guarantee: Guarantee
     checkpoint: int | None = None
+    column: str | None = None
 
     # Without this, `__getitem__` would make it look like a sequence of quantiles 0, 1, 2…
     __iter__ = None

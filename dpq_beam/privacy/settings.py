@@ -5,16 +5,23 @@ from __future__ import annotations
 import difflib
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 from dpq_beam.privacy.bounding.trimming import Caps
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.bounds import grid_and_bins, whole_number
-from dpq_beam.privacy.domain.elements import Fields
+from dpq_beam.privacy.domain.elements import Fields, one
 from dpq_beam.privacy.domain.grid import Grid
+from dpq_beam.privacy.domain.queries import (
+    Grouping,
+    coarser_options,
+    is_report,
+    options_by_column,
+    shares_by_grouping,
+)
 from dpq_beam.privacy.domain.times import microseconds
 from dpq_beam.privacy.options import (
     ALL_WINDOWS,
@@ -25,6 +32,7 @@ from dpq_beam.privacy.options import (
     Method,
     Neighbours,
     Options,
+    PerUnit,
 )
 from dpq_beam.sketch.exact import exact, exact_alpha, exact_quantile
 
@@ -35,6 +43,18 @@ GENEROUS_LIMIT = 256
 # A call that sets one of these has chosen among the other methods.
 _POINTWISE_OPTIONS = frozenset({"alpha", "exact_counts", "count_share", "selection_share"})
 _CAPS = ("max_partitions_contributed", "max_contributions_per_partition", "max_windows_contributed")
+
+
+class Query(NamedTuple):
+    """One of a report's values, by one grouping.
+
+    `settings` are those of a job that would release it alone.
+    """
+
+    column: int
+    grouping: Grouping
+    share: Fraction
+    settings: Settings
 
 
 @dataclass(frozen=True)
@@ -56,6 +76,8 @@ class Settings(Fields):
     count_share: Fraction
     selection_share: Fraction
     given: frozenset[str]  # the options that the call set
+    per_unit: PerUnit | None
+    queries: tuple[Query, ...] = ()  # empty unless the job has several values or groupings
 
     def __post_init__(self) -> None:
         if self.may_adapt:
@@ -72,6 +94,11 @@ class Settings(Fields):
                 "a key max_partitions_contributed, how many of its keys to keep. Choose about what a typical "
                 "unit has, without looking at the data."
             )
+
+    @property
+    def by_column(self) -> list[Settings]:
+        """For each value, settings that have its grid."""
+        return list({query.column: query.settings for query in self.queries}.values()) or [self]
 
     @property
     def may_adapt(self) -> bool:
@@ -92,6 +119,12 @@ class Settings(Fields):
         """Raises `ValueError` or `TypeError` for any argument that is wrong."""
         _refuse_unknown(options)
         asked = _quantiles(quantiles)
+        if is_report(options):
+            return _report(asked, options, keyed)
+        return Settings._single(asked, options_by_column(options)[0], keyed)
+
+    @staticmethod
+    def _single(asked: tuple[Fraction, ...], options: Mapping[str, Any], keyed: bool) -> Settings:
         if "epsilon" not in options:
             raise TypeError("epsilon is required: it is the privacy budget, such as epsilon=1.0.")
         epsilon = exact("epsilon", options["epsilon"])
@@ -100,6 +133,8 @@ class Settings(Fields):
                 f"epsilon must be above 0 (1e-9 to 1e15), such as 1.0, not {options['epsilon']}."
             )
         public_keys = _public_keys(options, keyed)
+        if options.get("per_unit") == "count" and options.get("value") is None:
+            options = {**options, "value": one}
         value, key, unit = _fields(options, keyed)
         method, exact_counts = _method(options)
         grid, bins = grid_and_bins(*map(options.get, ("bounds", "resolution", "significant_digits", "bins")))
@@ -116,6 +151,8 @@ class Settings(Fields):
             key=key,
             composite_key=isinstance(options.get("key"), tuple | list),
             unit=unit,
+            values=(),
+            per_unit=_per_unit(options, bool(unit), grid),
             caps=_caps(options, bool(unit), public_keys),
             public_keys=public_keys,
             public_windows=_public_windows(options.get("public_windows")),
@@ -129,6 +166,47 @@ class Settings(Fields):
             selection_share=_share("selection_share", options.get("selection_share"), default=0.25),
             given=frozenset(name for name, option in options.items() if option is not None),
         )
+
+
+def _report(asked: tuple[Fraction, ...], options: Mapping[str, Any], keyed: bool) -> Settings:
+    """The settings of the whole key, with a grid whose types fit every column's answers."""
+    if isinstance(options.get("public_partitions"), Iterator):  # Each column reads it.
+        options = {**options, "public_partitions": list(options["public_partitions"])}
+    columns = options_by_column(options)
+    wholes = [Settings._single(asked, column, keyed) for column in columns]
+    if len({(whole.grid.kind, whole.grid.wide) for whole in wholes}) > 1:
+        raise ValueError(
+            "No one column can hold these values' answers, which mix times with numbers, or 64-bit "
+            "integers with "
+            "other numbers. Release them in separate jobs."
+        )
+    widest = max(
+        wholes, key=lambda whole: not whole.grid.whole or (whole.grid.kind != "number" and whole.grid.fine)
+    )
+    key, queries = widest.key, []
+    for grouping, share in shares_by_grouping(options, key, len(columns)).items():
+        for number, column in enumerate(columns):
+            coarser = coarser_options(column, key, widest.public_keys, grouping)
+            queries.append(
+                Query(
+                    number, grouping, share / len(columns), Settings._single(asked, coarser, bool(grouping))
+                )
+            )
+    values = tuple(options["value"]) if isinstance(options.get("value"), list | tuple) else ()
+    return replace(widest, value=wholes[0].value, values=values, queries=tuple(queries))
+
+
+def _per_unit(options: Mapping[str, Any], has_units: bool, grid: Grid) -> PerUnit | None:
+    if options.get("per_unit") is None:
+        return None
+    how = _choice("per_unit", options["per_unit"], PerUnit)
+    if not has_units:
+        raise ValueError("per_unit reduces each person's rows to one value, so name a field as privacy_unit.")
+    if options.get("max_contributions_per_partition") is not None:
+        raise ValueError("per_unit covers all of a unit's rows. Remove max_contributions_per_partition.")
+    if grid.kind not in {"count": ("number",), "sum": ("number", "duration")}.get(how, (grid.kind,)):
+        raise ValueError(f"A {how} cannot be a {grid.kind}. Give other bounds, or another per_unit.")
+    return how
 
 
 def sketch_alone_refused() -> ValueError:
@@ -226,6 +304,7 @@ def _caps(options: Mapping[str, Any], has_units: bool, public_keys: tuple[bytes,
                     "Name a field as privacy_unit, or remove the cap."
                 )
         return Caps()
+    values = 1 if options.get("per_unit") else values
     if periods is not None and periods is not EACH_WINDOW:
         periods = whole_number(_CAPS[2], periods)
     most_keys = GENEROUS_LIMIT if keys is None else whole_number(_CAPS[0], keys)

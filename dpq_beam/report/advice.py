@@ -1,5 +1,6 @@
 """What would let a job publish more. It reads parameters and released numbers alone."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -47,20 +48,22 @@ def advice(plan: Plan) -> list[str]:
 def gains(plan: Plan, blank: pa.Table) -> list[str]:
     """About how many of a table's blank cells each change would fill, judged by their stated errors."""
     quantiles, errors = numbers_of(blank, "quantile"), numbers_of(blank, "rank_error")
-    # How many times too large each cell's error is. An error of 1 says nothing.
-    shortfalls = np.where(errors < 1, errors, np.inf) / np.maximum(
-        np.minimum(quantiles, 1 - quantiles), 1e-300
-    )
     distinct = np.unique(quantiles)
     tried = [Fraction(str(q)) for q in distinct[:: -(-len(distinct) // _MOST_QUANTILES_TRIED)].tolist()]
-
-    def filled(ratios: float | np.ndarray) -> int:
-        return int(np.count_nonzero(shortfalls * ratios < 1))
 
     def needs(of: Plan) -> np.ndarray:
         return np.interp(
             quantiles, np.array(tried, float), [values_needed(of, q) or MOST_VALUES for q in tried]
         )
+
+    # How many times too little data each cell had. Where its error says nothing, its count must tell.
+    now, counts, known = needs(plan), np.maximum(numbers_of(blank, "noisy_count"), 1), errors < 1
+    by_error = errors / np.maximum(np.minimum(quantiles, 1 - quantiles), 1e-300)
+    correction = np.median((by_error * counts / now)[known]) if known.any() else 1
+    shortfalls = np.where(known, by_error, np.maximum(now * max(correction, 1) / counts, 1.5))
+
+    def filled(ratios: float | np.ndarray) -> int:
+        return int(np.count_nonzero(shortfalls * ratios < 1))
 
     doubled = replace(plan.settings, epsilon=2 * plan.settings.epsilon)
     others = [
@@ -70,7 +73,7 @@ def gains(plan: Plan, blank: pa.Table) -> list[str]:
         )
     ]
     others += [(words, other) for words, other in _alternatives(plan) if counted(other) == counted(plan)]
-    found = [(filled(needs(other) / needs(plan)), words) for words, other in others]
+    found = [(filled(needs(other) / now), words) for words, other in others]
     if plan.settings.keyed or plan.windows:
         found.append(
             (filled(1 / 4), f"Use coarser keys or windows, with four times the {counted(plan)} in each")
@@ -83,7 +86,9 @@ def gains(plan: Plan, blank: pa.Table) -> list[str]:
 
 
 def _alternatives(plan: Plan) -> Iterator[tuple[str, Plan]]:
-    return ((words, replace(plan, settings=settings)) for words, settings in _other_settings(plan))
+    for words, settings in _other_settings(plan):
+        with contextlib.suppress(ValueError):  # The job's other options can rule a change out.
+            yield words, replace(plan, settings=settings)
 
 
 def _other_settings(plan: Plan) -> Iterator[tuple[str, Settings]]:

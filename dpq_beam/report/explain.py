@@ -1,6 +1,7 @@
 """A plan in plain words, from parameters alone."""
 
 from collections.abc import Iterator
+from fractions import Fraction
 from textwrap import fill
 
 from dpq_beam.privacy.domain.grid import DigitGrid, EvenGrid
@@ -13,7 +14,9 @@ from dpq_beam.report.needs import counted, expected_error, units_to_be_released,
 _ENTRY_BYTES = 24
 
 
-def explain(plan: Plan) -> str:
+def explain(job: Plan) -> str:
+    """For a report, each query has a line of its own, and the rest is about the first."""
+    plan = job.queries[0]
     mechanism = plan.mechanism
     if isinstance(mechanism, Adaptive):
         budget, memory, error = _adaptive_budget(mechanism), _adaptive_memory(mechanism), _adaptive_error()
@@ -21,11 +24,12 @@ def explain(plan: Plan) -> str:
         assert isinstance(mechanism, Pointwise)
         budget, memory, error = _budget(mechanism), _memory(mechanism), _error(mechanism)
     sections = {
-        "What is protected": _protection(plan),
-        "How the budget is split": budget,
+        "What is protected": _protection(job),
+        "How the budget is shared among the queries": _queries(job),
+        f"How {'each share' if job.settings.queries else 'the budget'} is split": budget,
         "The grid and the memory": [_grid(plan), *memory],
         "The error to expect": error,
-        "What a key needs": _needs(plan),
+        f"What a key{' of the first query' * bool(job.settings.queries)} needs": _needs(plan),
         "What would help": advice(plan),
     }
     blocks = []
@@ -47,10 +51,35 @@ def _protection(plan: Plan) -> Iterator[str]:
         keys = f" in each of at most {caps.keys:,} of its keys" if settings.keyed else ""
         periods = f", in each of at most {caps.periods:,} periods" if isinstance(caps.periods, int) else ""
         effect = "That only bounds the memory" if caps.weighs_values else "Busy units are under-represented"
-        yield f"A unit keeps at most {caps.values:,} values{keys}{periods}. {effect}."
+        kept = f"at most {caps.values:,} values"
+        yield (
+            f"A unit keeps one value{keys}{periods}."
+            if settings.per_unit
+            else f"A unit keeps {kept}{keys}{periods}. {effect}."
+        )
     if plan.overlap > 1:
         yield f"The windows slide: each row is in {plan.overlap} of them, and pays for each."
     yield "Running the job again spends the budget again."
+
+
+def _queries(job: Plan) -> Iterator[str]:
+    for query, plan in zip(job.settings.queries, job.queries, strict=False):
+        fields = (field if isinstance(field, str) else "a function" for field in plan.settings.key)
+        what = f"{plan.settings.value} " * bool(job.settings.values) + (
+            f"by {', '.join(fields)}" if query.grouping else "in total"
+        )
+        needs = [(float(q), values_needed(plan, q)) for q in _some(plan.mechanism.quantiles, 3)]
+        amounts = ", ".join(f"{needed:,} for quantile {quantile}" for quantile, needed in needs if needed)
+        yield (
+            f"{float(query.share):.1%} for the quantiles {'of ' * bool(job.settings.values)}{what}. It "
+            f"needs about this many {counted(plan)}: {amounts}."
+        )
+
+
+def _some(quantiles: tuple[Fraction, ...], most: int) -> tuple[Fraction, ...]:
+    return (
+        quantiles if len(quantiles) <= most else (quantiles[0], quantiles[len(quantiles) // 2], quantiles[-1])
+    )
 
 
 def _adaptive_budget(mechanism: Adaptive) -> Iterator[str]:
@@ -94,10 +123,8 @@ def _budget(mechanism: Pointwise) -> Iterator[str]:
             f"delta={float(budget.selection_delta):.3g}."
         )
     rho = f" (rho={float(budget.rho):.3g})" if budget.rho else ""
-    yield (
-        f"The releases: epsilon={float(settings.epsilon - budget.selection_epsilon):.3g}, by "
-        f"{budget.composition} composition{rho}."
-    )
+    epsilon = settings.epsilon * mechanism.scope.portion.share - budget.selection_epsilon
+    yield f"The releases: epsilon={float(epsilon):.3g}, by {budget.composition} composition{rho}."
     if schedule:
         yield (
             f"Each key is released at {schedule.first_release:,} values and then whenever it has grown by "
@@ -173,13 +200,10 @@ def _needs(plan: Plan) -> Iterator[str]:
         yield "To be released: " + ("its first checkpoint." if plan.schedule else "nothing; all are public.")
     if isinstance(mechanism, Pointwise) and not mechanism.has_count:
         return
-    quantiles = mechanism.quantiles
-    if len(quantiles) > 9:
-        quantiles = (quantiles[0], quantiles[len(quantiles) // 2], quantiles[-1])
-    for quantile in quantiles:
+    for quantile in _some(mechanism.quantiles, 9):
         needed = values_needed(plan, quantile)
         amount = f"about {needed:,} {counted(plan)}" if needed else "no amount of data is enough"
-        if needed and not caps.weighs_values:
+        if needed and counted(plan) == "values":
             amount += f", so at least {-(-needed // caps.values):,} privacy units"
         yield f"For quantile {float(quantile)} to be supported: {amount}."
     if isinstance(mechanism, Adaptive) and caps.weighs_keys:

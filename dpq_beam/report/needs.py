@@ -17,7 +17,7 @@ _TYPICAL_POOL_SHARE = Fraction(8, 100)
 
 def counted(plan: Plan) -> str:
     """What `noisy_count`, and every need here, is a number of."""
-    return "people" if plan.settings.caps.weighs_values else "values"
+    return "people" if plan.settings.caps.weighs_values or plan.settings.per_unit else "values"
 
 
 def values_needed(plan: Plan, quantile: Fraction) -> int | None:

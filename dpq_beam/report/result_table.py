@@ -59,7 +59,8 @@ def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.
     encoded = array_of(answers, "key").dictionary_encode()
     keys = list(map(names.decode, encoded.dictionary.to_pylist()))
     ranks = np.argsort(sorted(range(len(keys)), key=list(map(_order, keys)).__getitem__))
-    order = np.lexsort((ranks[encoded.indices.to_numpy()], numbers_of(answers, "window")))
+    values = [numbers_of(answers, "column")] if settings.values else []
+    order = np.lexsort((*values, ranks[encoded.indices.to_numpy()], numbers_of(answers, "window")))
     answers, columns = answers.take(order), {}
     for position, name in enumerate(key_columns(settings)):
         parts = [key[position] for key in keys] if settings.composite_key else keys
@@ -77,7 +78,14 @@ def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.
     if plan.mechanism.gives_ranges:
         for name, end in zip(range_columns(settings), RANGE_COLUMNS, strict=True):
             columns[name] = as_arrow(grid, array_of(answers, end))
+    if settings.values:
+        columns[value_column(settings)] = pa.array(settings.values).take(array_of(answers, "column"))
     return pa.table(columns)
+
+
+def value_column(settings: Settings) -> str:
+    """The column that says which of several values a row is about."""
+    return free_name("column", key_columns(settings))
 
 
 def range_columns(settings: Settings) -> list[str]:
@@ -92,7 +100,9 @@ def free_name(name: str, taken: Container[str]) -> str:
 
 
 def _order(key: Any) -> tuple[Any, ...]:
-    """Sorts keys of mixed types."""
+    """Sorts keys of mixed types. A total follows the keys that it rolls up."""
+    if key is None:
+        return ("~",)
     if isinstance(key, tuple):
         return "tuple", [_order(part) for part in key]
     if isinstance(key, int | float | Decimal):
@@ -101,10 +111,12 @@ def _order(key: Any) -> tuple[Any, ...]:
 
 
 def _key_array(keys: Sequence[Any]) -> pa.Array:
-    types = set(map(type, keys))
+    types = set(map(type, keys)) - {type(None)}
     if len(types) == 1 or types == {int, float}:
         try:
             return pa.array(keys)
         except (pa.ArrowException, OverflowError, UnicodeError):
             pass
-    return pa.array([str(key).encode(errors="backslashreplace") for key in keys], pa.string())
+    return pa.array(
+        [None if key is None else str(key).encode(errors="backslashreplace") for key in keys], pa.string()
+    )

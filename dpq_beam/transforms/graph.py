@@ -12,6 +12,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.mechanisms.mechanism import Pool
+from dpq_beam.privacy.tally import Tally
 from dpq_beam.runners.dask_stalls import prevent_dask_stalls
 from dpq_beam.runners.metrics import report_tally
 from dpq_beam.transforms.parcels import Address, Addressed, Parcel, Stop, carrying, if_for
@@ -30,20 +31,24 @@ class DealFn(beam.DoFn):
         self._stages, self._closing, self._carry = stages, closing, carry
 
     def start_bundle(self) -> None:
-        self._dealer = Dealer(self._stages, live=self._closing is not None)
+        self._tally = Tally()
+        self._dealers = [
+            Dealer(query, self._tally, live=self._closing is not None) for query in self._stages.queries
+        ]
 
     def process(self, element: Any) -> Iterator[Any]:
         yield from self._stamped(self._deal(element))
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
-        yield from self._stamped(self._dealer.finish())
+        for dealer in self._dealers:
+            yield from self._stamped(dealer.finish())
         if self._carry:
-            yield from self._stamped(carrying(self._dealer.tally))
+            yield from self._stamped(carrying(self._tally))
         else:
-            report_tally(self._dealer.tally)
+            report_tally(self._tally)
 
     def _deal(self, element: Any) -> Iterator[Addressed]:
-        return self._dealer.add_prepared(element)
+        return (parcel for dealer in self._dealers for parcel in dealer.add_prepared(element))
 
     def _stamped(self, parcels: Iterable[Addressed]) -> Iterator[WindowedValue]:
         return (stamped(parcel, Address.of(parcel[0]).window, self._closing) for parcel in parcels)
@@ -51,16 +56,17 @@ class DealFn(beam.DoFn):
 
 class _BoundFn(DealFn):
     def _deal(self, element: Any) -> Iterator[Addressed]:
-        return self._dealer.add_shard(Address.of(element[0]), element[1])
+        address = Address.of(element[0])
+        return self._dealers[address.query].add_shard(address, element[1])
 
 
 class _RosterFn(DealFn):
     def _deal(self, element: range) -> Iterator[Addressed]:
-        return self._dealer.add_public(element)
+        return (parcel for dealer in self._dealers for parcel in dealer.add_public(element))
 
 
 class PoolFn(beam.DoFn):
-    """Draws the job's one pool.
+    """Draws each query's one pool.
 
     Unless the runner keeps its shuffles, a subclass must store the first draw.
     """
@@ -69,9 +75,10 @@ class PoolFn(beam.DoFn):
         self._stages = stages
 
     def process(self, group: tuple[bytes, Iterable[Parcel]]) -> Iterator[Addressed]:
-        return to_every_shard(self._kept(draw_job_pool(group[1], self._stages)))
+        query = self._stages.queries[Address.of(group[0]).query]
+        return to_every_shard(self._kept(draw_job_pool(group[1], query), query.number), query)
 
-    def _kept(self, pool: Pool) -> Pool:
+    def _kept(self, pool: Pool, query: int) -> Pool:
         return pool
 
 
@@ -104,7 +111,7 @@ class ReleaseShards(beam.PTransform):
         for level in range((1 if closing else LEVELS) if plan.settings.unit else 0):
             shards = _parcels_for(Stop.BOUND, sent[-1:], f"Rows{level}") | f"ByUnit{level}" >> Gather(closing)
             sent.append(shards | f"Bound{level}" >> beam.ParDo(_BoundFn(stages, closing, carry=self._carry)))
-        if plan.lists_partitions:
+        if plan.announces:
             rosters = self._public_windows(dealt.pipeline) | "Rosters" >> beam.ParDo(
                 _RosterFn(stages, closing)
             )
@@ -112,7 +119,7 @@ class ReleaseShards(beam.PTransform):
             sent.append(
                 rosters if dealt.windowing.is_default() else rosters | beam.WindowInto(dealt.windowing)
             )
-        if plan.mechanism.pooling == "job":
+        if any(query.mechanism.pooling == "job" for query in plan.queries):
             pooled = _parcels_for(Stop.POOL, sent, "Pooled") | "ToPool" >> Gather(closing)
             sent.append(pooled | "Pool" >> beam.ParDo(self._pool_fn))
         return (

@@ -14,7 +14,7 @@ import pyarrow as pa
 from dpq_beam.privacy.domain.rows import from_bytes, to_bytes
 from dpq_beam.privacy.tally import Tally
 
-_HEAD = struct.Struct(">Bq")
+_HEAD = struct.Struct(">BBq")
 
 
 class Stop(IntEnum):
@@ -29,16 +29,17 @@ class Address(NamedTuple):
     """`window` is 0 except in a stream. `shard` has a byte for each level of shards that it has passed."""
 
     stop: Stop
+    query: int
     window: int
     shard: bytes
 
     def packed(self) -> bytes:
-        return _HEAD.pack(self.stop, self.window) + self.shard
+        return _HEAD.pack(self.stop, self.query, self.window) + self.shard
 
     @staticmethod
     def of(packed: bytes) -> "Address":
-        stop, window = _HEAD.unpack_from(packed)
-        return Address(Stop(stop), window, packed[_HEAD.size :])
+        stop, query, window = _HEAD.unpack_from(packed)
+        return Address(Stop(stop), query, window, packed[_HEAD.size :])
 
 
 class Contents(IntEnum):
@@ -79,4 +80,4 @@ def if_for(addressed: Addressed, stop: Stop) -> Iterator[Addressed]:
 
 def carrying(tally: Tally) -> Iterator[Addressed]:
     """Sends the operator's counts on with the data, since some runners have no metrics."""
-    yield Address(Stop.RELEASE, 0, b"\0").packed(), Parcel(Contents.NOTHING, tally=tally)
+    yield Address(Stop.RELEASE, 0, 0, b"\0").packed(), Parcel(Contents.NOTHING, tally=tally)

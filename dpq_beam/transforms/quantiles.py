@@ -70,7 +70,7 @@ class _PrivateQuantiles(OurTransform):
             closing = Closing(windows, elements.windowing.allowed_lateness.micros)
             if isinstance(settings.caps.periods, int):
                 rows = rows | Admit(stages)
-            if settings.public_windows is ALL_WINDOWS and plan.lists_partitions:
+            if settings.public_windows is ALL_WINDOWS and plan.announces:
                 openings = _heartbeat(elements.pipeline, windows, plan)
         numbered = (
             rows

@@ -31,12 +31,12 @@ _BATCH_ROWS = 1 << 19
 _STREAM_SHARD_BITS = 4
 _MOST_BYTES_HELD = 64 << 20
 _ROSTER_PARTITIONS = 1 << 18
-_TO_POOL = Address(Stop.POOL, 0, b"").packed()
 
 
 class Released(NamedTuple):
     """One shard's answers, which may be none. In a stream they are all of `window`."""
 
+    query: int
     window: int
     answers: Answers
     tally: Tally
@@ -44,15 +44,16 @@ class Released(NamedTuple):
 
 
 class Dealer:
-    """Turns one bundle's tables into parcels. `live` says that they come from a stream."""
+    """Turns one query's tables into parcels. `live` says that they come from a stream."""
 
-    def __init__(self, stages: Stages, *, live: bool) -> None:
+    def __init__(self, stages: Stages, tally: Tally, *, live: bool) -> None:
         self._stages, self._live, self._combine = stages, live, SummariseFn(stages)
         self._mechanism, self._heap = stages.plan.mechanism, self._combine.create_accumulator()
         self._waiting: list[Rows] = []
-        self.tally = Tally()
+        self._tally = tally
 
-    def add_prepared(self, rows: Rows) -> Iterator[Addressed]:
+    def add_prepared(self, prepared: Rows) -> Iterator[Addressed]:
+        rows = self._stages.own_rows(prepared)
         if not self._stages.plan.settings.unit:
             yield from self._add_bounded(rows)
         elif len(rows):
@@ -68,7 +69,7 @@ class Dealer:
         # Whether to hand on must not depend on the pieces' order, or work done again could send a unit down
         # both routes. The number of units can only grow, unlike the number of rows left after a trim.
         while more := _take(pieces, max(_BATCH_ROWS, sum(map(len, held)))):
-            held = [stages.trim(pa.concat_tables(held + more), self.tally)]
+            held = [stages.trim(pa.concat_tables(held + more), self._tally)]
             if not is_last and self._is_crowded(held[0]):
                 while held:
                     yield from self._by_unit(joined(held), address.shard)
@@ -78,16 +79,21 @@ class Dealer:
 
     def add_public(self, windows: range) -> Iterator[Addressed]:
         """Announces the public partitions of some windows. A missing release would show that one is empty."""
+        if not self._stages.plan.lists_partitions:
+            return
         keys = self._stages.plan.settings.public_keys or ()
         step = max(_ROSTER_PARTITIONS // len(keys), 1)
         if self._mechanism.pooling == "job":  # These partitions need a pool even if there are no rows.
-            yield _TO_POOL, Parcel(Contents.NOTHING)
+            yield self._to(Stop.POOL), Parcel(Contents.NOTHING)
         for start in range(0, len(windows), step):
             yield from self._by_partition(Contents.ROSTER, roster_of(keys, windows[start : start + step]))
 
     def finish(self) -> Iterator[Addressed]:
         yield from self._deal_waiting()
         yield from self._deal_heap()
+
+    def _to(self, stop: Stop, window: int = 0, shard: bytes = b"") -> bytes:
+        return Address(stop, self._stages.number, window, shard).packed()
 
     def _is_crowded(self, rows: Rows) -> bool:
         plan = self._stages.plan
@@ -108,7 +114,7 @@ class Dealer:
         """Deals rows to the shards below `path`. A unit's shard depends on its name and the salt alone."""
         hashes = self._hashes(rows) if hashes is None else hashes
         for shard, part in _by_bits(rows, hashes >> np.uint64(_SHARD_BITS * len(path)), _SHARD_BITS):
-            yield Address(Stop.BOUND, 0, path + shard).packed(), Parcel.holding(Contents.ROWS, part)
+            yield self._to(Stop.BOUND, 0, path + shard), Parcel.holding(Contents.ROWS, part)
 
     def _deal_waiting(self) -> Iterator[Addressed]:
         if not self._waiting:
@@ -118,7 +124,7 @@ class Dealer:
         hashes = self._hashes(rows)
         sample = hashes[hashes < np.uint64(1 << 60)]
         if codes_of(sample)[1] * 16 * max(2, caps.values) < len(rows):
-            rows = self._stages.trim(rows, self.tally)
+            rows = self._stages.trim(rows, self._tally)
             hashes = self._hashes(rows)
         if not self._live:
             yield from self._by_unit(rows, b"", hashes)
@@ -128,7 +134,7 @@ class Dealer:
             for shard, part in _by_bits(of_period, self._hashes(of_period), _STREAM_SHARD_BITS):
                 parcel = Parcel.holding(Contents.ROWS, part)
                 for window in self._windows_of(period):
-                    yield Address(Stop.BOUND, window, shard).packed(), parcel
+                    yield self._to(Stop.BOUND, window, shard), parcel
 
     def _windows_of(self, period: int) -> list[int]:
         plan = self._stages.plan
@@ -141,11 +147,10 @@ class Dealer:
             return
         yield from self._by_partition(Contents.SUMMARIES, summaries)
         if self._mechanism.pooling == "job" and (part := self._mechanism.pool_part(summaries)) is not None:
-            yield _TO_POOL, Parcel.holding(Contents.POOL_PART, part)
+            yield self._to(Stop.POOL), Parcel.holding(Contents.POOL_PART, part)
 
     def _by_partition(self, contents: Contents, table: pa.Table) -> Iterator[Addressed]:
-        # A window with a pool of its own is one shard, so that the pool and its partitions are drawn
-        # together.
+        # A window that has its own pool is one shard, so the pool and its partitions are drawn together.
         bits = 0 if self._mechanism.pooling == "window" else _STREAM_SHARD_BITS if self._live else _SHARD_BITS
         for window, whole in self._by_window(table) if self._live else [(0, table)]:
             keys = array_of(whole, "key")
@@ -153,7 +158,7 @@ class Dealer:
             if self._stages.plan.overlap == 1:  # Sliding windows share periods, so a key's stay together.
                 hashes += numbers_of(whole, "window").view(np.uint64)
             for shard, part in _by_bits(whole, hashes, bits):
-                yield Address(Stop.RELEASE, window, shard).packed(), Parcel.holding(contents, part)
+                yield self._to(Stop.RELEASE, window, shard), Parcel.holding(contents, part)
 
     def _by_window(self, table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
         if "window" in table.column_names:
@@ -191,17 +196,20 @@ class _Reread:
         return (table for table in tables if table is not None)
 
 
-def draw_job_pool(parcels: Iterable[Parcel], stages: Stages) -> Pool:
-    return stages.plan.mechanism.draw_pool(_Reread(parcels, Contents.POOL_PART))
+def draw_job_pool(parcels: Iterable[Parcel], query: Stages) -> Pool:
+    return query.plan.mechanism.draw_pool(_Reread(parcels, Contents.POOL_PART))
 
 
-def to_every_shard(pool: Pool) -> Iterator[Addressed]:
+def to_every_shard(pool: Pool, query: Stages) -> Iterator[Addressed]:
     parcel = Parcel(Contents.POOL, pool.to_bytes())
-    return ((Address(Stop.RELEASE, 0, bytes([shard])).packed(), parcel) for shard in range(1 << _SHARD_BITS))
+    for shard in range(1 << _SHARD_BITS):
+        yield Address(Stop.RELEASE, query.number, 0, bytes([shard])).packed(), parcel
 
 
-def release_shard(shard: tuple[bytes, Iterable[Parcel]], stages: Stages) -> Released:
+def release_shard(shard: tuple[bytes, Iterable[Parcel]], job: Stages) -> Released:
     """Merges a shard's summaries, and draws the noise, on the worker and from its operating system."""
+    address = Address.of(shard[0])
+    stages = job.queries[address.query]
     mechanism, combine, tally, rosters, pool = stages.plan.mechanism, SummariseFn(stages), Tally(), [], Pool()
     for parcel in shard[1]:
         tally.update(parcel.tally)
@@ -214,4 +222,4 @@ def release_shard(shard: tuple[bytes, Iterable[Parcel]], stages: Stages) -> Rele
     parts = (mechanism.weigh(part, pool) for part in _Reread(shard[1], Contents.SUMMARIES))
     merged = combine.extract_output(combine.merge_accumulators(map(combine.accumulator_of, parts)))
     answers = stages.release(merged, joined(rosters) if rosters else None, pool, tally)
-    return Released(Address.of(shard[0]).window, answers, tally, pool)
+    return Released(address.query, address.window, answers, tally, pool)

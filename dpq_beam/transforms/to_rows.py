@@ -40,7 +40,8 @@ class ToRows(beam.PTransform):
     `{"store": int}`, gives names and types of your own. After a Flatten, each column gets a type that
     holds every branch's cells, and branches that no type fits are refused.
 
-    With `ranges`, the columns `lower` and `upper` follow. They are None where an end is open.
+    With `ranges`, the columns `lower` and `upper` follow. They are None where an end is open. With
+    several values, `column` comes last.
 
     Beam keeps no order, and the order of arrival can tell which keys were empty: sort before publishing.
     Its `WriteToCsv` rounds integers above 2⁵³ in a column that has a blank; `WriteToParquet` does not.
@@ -66,10 +67,24 @@ class ToRows(beam.PTransform):
             columns += [free_name(name, columns) for name in RANGE_COLUMNS]
             halves = value is int and all(has_float_ranges(settings.grid) for settings in sources)
             estimate_types += [float if halves else value] * 2
-        hints = types + [Optional[kind] for kind in estimate_types]  # noqa: UP045
+        if labelled := any(settings.values for settings in sources):
+            columns.append(free_name("column", columns))
+            estimate_types.append(str)
+        # A total's key has None for each part that it rolls up.
+        rolled_up = (
+            len(keys) if any(len(query.grouping) < len(s.key) for s in sources for query in s.queries) else 0
+        )
+        hints = [Optional[kind] for kind in types[:rolled_up]] + types[rolled_up:]  # noqa: UP045
+        hints += [Optional[kind] for kind in estimate_types]  # noqa: UP045
         schema = row_type.RowTypeConstraint.from_fields(list(zip(columns, hints, strict=True)))
         split = _SplitEstimates(
-            columns, types + estimate_types, len(keys), windowed, self._keep_unsupported, self._ranges
+            columns,
+            types + estimate_types,
+            len(keys),
+            windowed,
+            self._keep_unsupported,
+            self._ranges,
+            labelled,
         )
         return releases | beam.ParDo(split).with_output_types(schema)
 
@@ -84,6 +99,7 @@ class _SplitEstimates(beam.DoFn):
     windowed: bool
     keep_unsupported: bool
     ranges: bool
+    labelled: bool
 
     def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         key, release = ((), element) if isinstance(element, Release) else element
@@ -98,11 +114,15 @@ class _SplitEstimates(beam.DoFn):
         if self.windowed:
             start += [from_nanoseconds(edge.micros * 1000, "time") for edge in (window.start, window.end)]
         for cells in estimate_rows(release, keep_unsupported=self.keep_unsupported, ranges=self.ranges):
-            fitted = map(_fitted, self.types, map(as_written, [*start, *cells]))
+            fitted = map(
+                _fitted, self.types, map(as_written, [*start, *cells, *[release.column] * self.labelled])
+            )
             yield beam.Row(**dict(zip(self.columns, fitted, strict=True)))
 
 
 def _key_cell(kind: type, cell: Any) -> Any:
+    if cell is None:
+        return None
     if kind is bytes and not isinstance(cell, bytes):
         return str(cell).encode(errors="surrogatepass")
     return kind(cell) if kind is str or isinstance(cell, str | bytes) else cell

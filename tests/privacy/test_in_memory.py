@@ -64,7 +64,7 @@ def test_the_extreme_budgets_work(epsilon, method):
 
 def test_a_release_holds_only_private_outputs_and_parameters():
     release = dpq.private_quantiles(range(100), 0.5, epsilon=0.5)
-    assert set(vars(release)) == {"estimates", "noisy_count", "guarantee", "checkpoint"}
+    assert set(vars(release)) == {"estimates", "noisy_count", "guarantee", "checkpoint", "column"}
     assert set(vars(release[0.5])) == {
         "quantile",
         "value",

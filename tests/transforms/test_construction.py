@@ -30,7 +30,11 @@ def build(*steps, source=None):
         ({"delta": 1}, ValueError, "delta must be"),
         ({"privacy_unit": None}, ValueError, "Say whom to protect"),
         ({"values": None, "method": "histogram"}, ValueError, "Give max_contributions_per_partition"),
-        ({"keys": None, "count_share": 0}, ValueError, "with a key max_partitions_contributed"),
+        (
+            {"keys": None, "count_share": 0, "public_partitions": ["a", "b"]},
+            ValueError,
+            "with a key max_partitions_contributed",
+        ),
         ({"keys": 0}, ValueError, "max_partitions_contributed"),
         ({"privacy_unit": dpq.EACH_ROW}, ValueError, "each row is a unit of its own"),
         ({"key": None}, ValueError, "Name the field to group by"),

@@ -292,7 +292,7 @@ def test_side_outputs(caplog):
     with caplog.at_level(logging.INFO, "dpq_beam"):
         (output,) = run(direct(), rows, per_key(public_partitions=["a"], epsilon=1e-9, bounds=(0, 1000)))
     release = dataclasses.asdict(output.element[1])
-    assert release.keys() == {"estimates", "noisy_count", "guarantee", "checkpoint"}
+    assert release.keys() == {"estimates", "noisy_count", "guarantee", "checkpoint", "column"}
     assert release["estimates"][0].keys() == {
         "quantile",
         "value",

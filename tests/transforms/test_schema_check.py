@@ -27,7 +27,7 @@ VISIT, ROW = Visit(1, Place("Oslo")), beam.Row(ms=1, place="Oslo")
 
 def check(element, value="ms", key=(), unit=()):
     elements = beam.Pipeline(options=direct()) | beam.Create([element])
-    check_fields(elements, Fields(bool(key), value, key, False, unit))
+    check_fields(elements, Fields(bool(key), value, key, False, unit, ()))
 
 
 @pytest.mark.parametrize("element", [VISIT, ROW])

@@ -54,7 +54,7 @@ class Feed:
     @property
     def opens_windows(self) -> bool:
         """Whether every window is released, and so must be announced."""
-        return self._plan.settings.public_windows is ALL_WINDOWS and self._plan.lists_partitions
+        return self._plan.settings.public_windows is ALL_WINDOWS and self._plan.announces
 
     def turns(self) -> Iterator[Turn]:
         """The steps that a restart still needs, then new input. Finish each step before taking the next."""

@@ -33,6 +33,7 @@ class Fields:
     key: tuple[Field, ...]
     composite_key: bool
     unit: tuple[Field, ...]  # empty where each row is a unit
+    values: tuple[Field, ...]  # if several were listed; `value` is the first
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,13 @@ class Columns:
     values: Any
     keys: pa.Array | None
     units: pa.Array | None
+    more_values: Sequence[Any] = ()
+    key_parts: Sequence[pa.Array] = ()
+
+
+def one(_: Any) -> int:
+    """The value of a job that only counts rows."""
+    return 1
 
 
 def is_batch(element: Any) -> bool:
@@ -198,15 +206,17 @@ def _field_of_each(records: list[Any], field: Field) -> list[Any]:
 
 def _named_columns(fields: Fields, column: Callable[[Field], Any]) -> Columns:
     keys = units = None
+    key_parts = []
     if fields.key:
-        parts = [names.encode_repeating(_arrow_or_list(column(field))) for field in fields.key]
-        keys = names.composite_repeating(parts) if fields.composite_key else parts[0]
+        key_parts = [names.encode_repeating(_arrow_or_list(column(field))) for field in fields.key]
+        keys = names.composite_repeating(key_parts) if fields.composite_key else key_parts[0]
     if fields.unit:
         cells = [_arrow_or_list(column(field)) for field in fields.unit]
         parts = [names.encode_list(c) if isinstance(c, list) else names.encode_column(c) for c in cells]
         units = names.composite(parts) if len(parts) > 1 else parts[0]
     assert fields.value is not None
-    return Columns(column(fields.value), keys, units)
+    values = np.ones(len(units or ())) if fields.value is one else column(fields.value)
+    return Columns(values, keys, units, list(map(column, fields.values[1:])), key_parts)
 
 
 def _arrow_or_list(column: Any) -> Any:

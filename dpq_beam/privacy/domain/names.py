@@ -13,6 +13,7 @@ bytes, so the encoding must not change.
     t + text      a time, as nanoseconds since 1970; "l" for one without a zone
     o + text      a time of day, as nanoseconds since midnight; "p" for a duration
     c + parts     a composite: each part's length (4 bytes), then the part
+    z             a part of a key that a total has rolled up. No name has this encoding.
 """
 
 import itertools
@@ -37,6 +38,7 @@ from dpq_beam.privacy.domain import extensions
 from dpq_beam.privacy.domain.times import Kind, from_nanoseconds, kind_of, nanoseconds
 
 NAMES = pa.large_binary()
+ROLLED_UP = b"z"
 
 Words = NDArray[np.uint64]
 
@@ -61,8 +63,7 @@ def encode(name: Any) -> bytes | None:
         return b"s" + name.encode(errors="surrogatepass")
     if isinstance(name, tuple | list) or (isinstance(name, np.ndarray) and name.ndim == 1):
         parts = [part for part in map(encode, name) if part is not None]
-        whole = b"c" + b"".join(len(part).to_bytes(4, "little") + part for part in parts)
-        return whole if len(parts) == len(name) else None
+        return of_parts(parts) if len(parts) == len(name) else None
     if isinstance(name, bytes | bytearray | memoryview):
         return b"b" + bytes(name)
     if isinstance(name, UUID):
@@ -116,13 +117,21 @@ def decode(data: bytes) -> Any:
     if tag in _TIME_KINDS:
         return from_nanoseconds(int(body), _TIME_KINDS[tag], fine=int(body) % 1000 > 0)
     if tag == b"c":
-        parts = []
-        while body:
-            end = 4 + int.from_bytes(body[:4], "little")
-            parts.append(decode(body[4:end]))
-            body = body[end:]
-        return tuple(parts)
-    return body
+        return tuple(map(decode, parts_of(data)))
+    return None if data == ROLLED_UP else body
+
+
+def of_parts(parts: Sequence[bytes]) -> bytes:
+    return b"c" + b"".join(len(part).to_bytes(4, "little") + part for part in parts)
+
+
+def parts_of(data: bytes) -> list[bytes]:
+    parts, body = [], data[1:]
+    while body:
+        end = 4 + int.from_bytes(body[:4], "little")
+        parts.append(body[4:end])
+        body = body[end:]
+    return parts
 
 
 def _decode_number(text: str) -> float | Decimal | Fraction:

@@ -3,12 +3,36 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
+from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.numbers import as_python
+from dpq_beam.privacy.domain.queries import whole_key
+from dpq_beam.privacy.domain.rows import array_of
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.privacy.mechanisms.pointwise import Pointwise
 from dpq_beam.privacy.release import Estimate, Release
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.accumulator import Accumulator
+
+
+def in_report(answers: Answers, report: Settings, number: int) -> Answers:
+    """One query's answers in the form that all of a report's share: whole keys, and one type of number."""
+    query, keys = report.queries[number], array_of(answers, "key").dictionary_encode()
+    columns = dict(zip(answers.column_names, answers.columns, strict=True))
+    if len(query.grouping) < len(report.key):
+        whole = [
+            whole_key(key, query.grouping, len(report.key), composite=report.composite_key)
+            for key in keys.dictionary.to_pylist()
+        ]
+        columns["key"] = pa.array(whole, names.NAMES).take(keys.indices)
+    if not report.grid.whole:
+        columns |= {name: columns[name].cast(pa.float64()) for name in ("value", "tolerance")}
+    if report.values:
+        columns["column"] = np.full(len(answers), query.column)
+    return pa.table(columns)
 
 
 def releases_in(
@@ -16,7 +40,12 @@ def releases_in(
 ) -> Iterator[tuple[int, bytes, Release]]:
     """Each partition's window number, encoded key and release. Its estimates are in the order asked for."""
     grid, distinct = plan.settings.grid, plan.mechanism.quantiles
-    columns: dict[str, list[Any]] = answers.to_pydict()
+    columns: dict[str, list[Any]] = {
+        name: answers[name].to_pylist() for name in answers.column_names if name != "histogram"
+    }
+    values: list[Any] = [plan.settings.values[place] for place in columns.pop("column", ())] or [None] * len(
+        answers
+    )
     for name in columns.keys() & {"value", "tolerance", "lower", "upper"}:
         columns[name] = as_python(grid, columns[name], distances=name == "tolerance")
     windows, keys, counts = (columns.pop(name) for name in ("window", "key", "noisy_count"))
@@ -24,7 +53,11 @@ def releases_in(
     asked = [distinct.index(quantile) for quantile in plan.settings.quantiles]
     for first in range(0, len(answers), len(distinct)):
         own = tuple(estimates[first + place] for place in asked)
-        yield windows[first], keys[first], Release(own, counts[first], plan.guarantee, checkpoint)
+        yield (
+            windows[first],
+            keys[first],
+            Release(own, counts[first], plan.guarantee, checkpoint, values[first]),
+        )
 
 
 def release_of(plan: Plan, accumulator: Accumulator, checkpoint: int | None = None) -> Release:

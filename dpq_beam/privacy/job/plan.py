@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 from dpq_beam.privacy.budget.schedule import Schedule
-from dpq_beam.privacy.budget.scope import Pooling, Scope
+from dpq_beam.privacy.budget.scope import Pooling, Portion, Scope
 from dpq_beam.privacy.domain.windows import Windows
 from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
 from dpq_beam.privacy.mechanisms.mechanism import Mechanism
@@ -27,7 +28,9 @@ class Plan:
     `opened_at` is when a stream with `ALL_WINDOWS` began, in microseconds. `follows_rows` says that the
     rows' own times close the windows. `assumed` lists what a reader took from the rows, such as a decimal
     mark, which the guarantee must call public. `pooling` is what the engine can do safely. `inherited` marks
-    a stream that the first release began, which keeps that release's method and budgets.
+    a stream that the first release began, which keeps that release's method and budgets. With
+    `keeps_summaries`, answers come with their noisy histograms. `portion` is set on each of a report's
+    `queries`.
     """
 
     settings: Settings
@@ -38,6 +41,8 @@ class Plan:
     assumed: tuple[str, ...] = ()
     pooling: Pooling = "job"
     inherited: bool = False
+    keeps_summaries: bool = False
+    portion: Portion | None = None
 
     def __post_init__(self) -> None:
         if self.schedule:
@@ -49,12 +54,27 @@ class Plan:
                 "public_windows and max_windows_contributed are for windowed input, and this input has no "
                 "windows. Window it first, or remove them."
             )
-        if self.selects:
+        if self.selects and not self.settings.queries:
             require_selection_budget(self.settings)
-        _ = self.mechanism  # It has checks of its own, which must run before any data is read.
+        # Each mechanism has checks of its own, which must run before any data is read.
+        mechanisms = [query.mechanism for query in self.queries]
+        if (
+            self.settings.per_unit
+            and self.overlap > 1
+            and (self.settings.caps.periods is EACH_WINDOW or not mechanisms[0].gives_ranges)
+        ):
+            raise ValueError(
+                "In sliding windows, per_unit needs the adaptive method and a number as "
+                "max_windows_contributed. "
+                "Protecting each period alone would not do, since removing one changes a person's value."
+            )
 
     def _check_continual(self, schedule: Schedule) -> None:
         alpha = self.settings.alpha
+        if self.settings.queries or self.settings.per_unit:
+            raise ValueError(
+                "Several values, totals and per_unit are not for continual jobs. Release by window."
+            )
         if self.settings.neighbours != "replace":
             raise ValueError(
                 "The times of continual releases reveal the count, so they cannot hide whether a unit is "
@@ -135,17 +155,42 @@ class Plan:
             overlap=self.overlap,
             periods=periods,
             placings=placings,
+            meetings=1 if self.settings.per_unit else min(periods, self.overlap),
             public_windows=public,
             schedule=self.schedule,
             pooling=self.pooling,
             inherited=self.inherited,
+            portion=self.portion or Portion(Fraction(1), self.settings.caps.keys, self.selects),
         )
 
     @cached_property
+    def queries(self) -> tuple[Plan, ...]:
+        """A plan for each value and grouping, with its portion of the budget. A plain job is its own one."""
+        if not (queries := self.settings.queries):
+            return (self,)
+        keys = sum(query.settings.caps.keys for query in queries)
+        selects = self.public_windows is None or any(query.settings.public_keys is None for query in queries)
+        return tuple(
+            replace(self, settings=query.settings, portion=Portion(query.share, keys, selects))
+            for query in queries
+        )
+
+    @property
+    def announces(self) -> bool:
+        """Whether any query lists its partitions, and so needs each window to be announced."""
+        return any(query.lists_partitions for query in self.queries)
+
+    @cached_property
     def mechanism(self) -> Mechanism[Any]:
-        """The adaptive method is the default for tables, and wherever a cap was left out."""
+        """The adaptive method is the default for tables, and wherever a cap was left out.
+
+        A report's queries all use one method, and this is the first one's.
+        """
         settings, caps = self.settings, self.settings.caps
-        needed = settings.method == "adaptive" or settings.bins or caps.weighs_keys or caps.weighs_values
+        if settings.queries:
+            return self.queries[0].mechanism
+        asked = (settings.bins, caps.weighs_keys, caps.weighs_values, settings.per_unit, self.portion)
+        needed = settings.method == "adaptive" or self.keeps_summaries or any(asked)
         if settings.may_adapt and (needed or ((settings.keyed or self.windows) and not self.inherited)):
             adaptive = Adaptive(settings, self.scope)
             if adaptive.is_feasible:
@@ -181,10 +226,17 @@ class Plan:
 
     @property
     def _weighting(self) -> str:
-        caps, period = self.settings.caps, "window" if self.overlap == 1 else "period"
+        caps, period = (
+            self.settings.caps,
+            "window" if self.overlap == 1 or self.settings.per_unit else "period",
+        )
         places = " and ".join(["key"] * self.settings.keyed + [period] * bool(self.windows))
         where = f" in each {places}" if places else ""
         fewer = ", or less if it is in unusually many keys" if caps.weighs_keys else ""
+        if self.settings.per_unit:
+            return (
+                f"A unit's value is the {self.settings.per_unit} of its rows{where}, and counts once{fewer}."
+            )
         if caps.weighs_values:
             return f"A unit counts once{where}, however many rows it has{fewer}."
         return "A unit's rows count less if it is in unusually many keys." if fewer else ""

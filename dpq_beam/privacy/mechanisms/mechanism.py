@@ -17,7 +17,7 @@ from dpq_beam.privacy.summaries.partitions import Roster, Summaries
 
 # The private output, with a row for each released partition and distinct quantile, the quantiles together
 # and in order. The columns are `window` and `key`, then the fields of `Estimate`, and `noisy_count`. Values
-# are plain numbers: nanoseconds, for times and durations.
+# are plain numbers: nanoseconds, for times and durations. With several values there is also `column`.
 Answers: TypeAlias = pa.Table
 
 Noisy = TypeVar("Noisy")
@@ -114,6 +114,10 @@ class Mechanism(ABC, Generic[Noisy]):
     @abstractmethod
     def answer(self, noisy: Noisy) -> Answers:
         """Reads only what `measure` gave, so it costs nothing."""
+
+    def with_histograms(self, answers: Answers, noisy: Noisy) -> Answers:
+        """Adds the column `histogram`, if the method measures any."""
+        return answers
 
     def is_crowded(self, answers: Answers) -> bool:
         """Whether tighter bounds would clearly have given better answers."""

@@ -90,8 +90,8 @@ class Pointwise(Mechanism[list[Drawn]]):
     def budget(self) -> Budget:
         settings, free_count = self.settings, self.sampler.replace or self.sampler.counts
         return split_budget(
-            settings.epsilon,
-            settings.delta,
+            settings.epsilon * self.scope.portion.share,
+            settings.delta * self.scope.portion.share,
             draws=self.sampler.cost,
             exposure=self.exposure,
             count_share=Fraction(0) if free_count else settings.count_share,

@@ -91,3 +91,38 @@ def _tolerances(grid: Grid, values: NDArray[Any], firsts: Integers, lasts: Integ
         farthest = np.maximum((values - below).view(np.uint64), (above - values).view(np.uint64))
         return np.minimum(farthest, INT64_MAX).astype(np.int64)
     return rounded_up(np.maximum(values - below, above - values) * (1 - 1e-9))
+
+
+_FLOATS = pa.list_(pa.float64())
+HISTOGRAM = pa.struct(
+    {
+        "edges": pa.list_(pa.int64()),
+        "running": _FLOATS,
+        "variances": _FLOATS,
+        "covariances": _FLOATS,
+        "reach": pa.float64(),
+        "usual": pa.int64(),
+        "step": pa.float64(),
+    }
+)
+
+
+def histogram_column(noisy: Sequence[Measured], quantiles: int) -> pa.Array:
+    """Each partition's histogram on the first row of its answers, and null on the others.
+
+    `edges` are the grid points at which the bins start. Masses are in the units of `noisy_count`.
+    """
+    parts = [pa.array([], HISTOGRAM)]
+    for part in noisy:
+        running, noise, count = part.histograms.running, part.histograms.noise, len(part.partitions)
+        spreads = (
+            np.broadcast_to(spread / part.one**2, running.shape)
+            for spread in (noise.variances, noise.covariances)
+        )
+        rows = [part.axis.cells.first(part.histograms.starts), running / part.one, *spreads]
+        lists = [pa.FixedSizeListArray.from_arrays(np.ravel(row), row.shape[1]) for row in rows]
+        constants = [pa.repeat(cell, count) for cell in (noise.reach, part.pool.usual, part.pool.step)]
+        parts.append(pa.StructArray.from_arrays([*lists, *constants], HISTOGRAM.names).cast(HISTOGRAM))
+    histograms = pa.concat_arrays(parts)
+    owners, places = np.divmod(np.arange(len(histograms) * quantiles), quantiles)
+    return histograms.take(pa.array(owners, mask=places > 0))

@@ -16,7 +16,7 @@ from dpq_beam.privacy.budget.scope import Pooling
 from dpq_beam.privacy.domain.rows import Rows, numbers_of
 from dpq_beam.privacy.mechanisms.adaptive.axis import Axis, axis_for
 from dpq_beam.privacy.mechanisms.adaptive.histograms import Meter
-from dpq_beam.privacy.mechanisms.adaptive.measured import Measured, answers_from
+from dpq_beam.privacy.mechanisms.adaptive.measured import Measured, answers_from, histogram_column
 from dpq_beam.privacy.mechanisms.adaptive.pool import LEAST_SHARE, MOST_SHARE, SIZE_SHARE, PoolDraws
 from dpq_beam.privacy.mechanisms.adaptive.tiers import Tier, tiers_for
 from dpq_beam.privacy.mechanisms.mechanism import Answers, Mechanism, Pool
@@ -42,16 +42,17 @@ class Adaptive(Mechanism[list[Measured]]):
     @cached_property
     def selection_delta(self) -> Fraction:
         """The chance allowed for any partition that exists only through one unit to be released."""
-        return self.settings.delta * (_SELECTION_DELTA if self._gaussian else 1) * self.scope.selects
+        whole = self.settings.delta * (_SELECTION_DELTA if self._gaussian else 1)
+        return whole * self.scope.portion.share * self.scope.selects
 
     @cached_property
     def _rho(self) -> Fraction:
-        delta = self.settings.delta * (1 - _SELECTION_DELTA * self.scope.selects)
+        delta = self.settings.delta * (1 - _SELECTION_DELTA * self.scope.portion.selects)
         return rho_within(self.settings.epsilon, delta) if delta else Fraction(0)
 
     @cached_property
     def _gaussian(self) -> bool:
-        exposure = self.scope.exposure(self.settings.caps.keys * self.scope.placings)
+        exposure = self.scope.exposure(self.scope.portion.keys * self.scope.placings)
         if not self._rho or exposure.pure == 1:
             return False
         laplace = Calibration(False, self.settings.epsilon, exposure).deviation()
@@ -62,7 +63,8 @@ class Adaptive(Mechanism[list[Measured]]):
         return Weights(self.settings.caps, self._gaussian)
 
     def _calibrated(self, exposure: Cost) -> Calibration:
-        return Calibration(self._gaussian, self._rho if self._gaussian else self.settings.epsilon, exposure)
+        whole = self._rho if self._gaussian else self.settings.epsilon
+        return Calibration(self._gaussian, whole * self.scope.portion.share, exposure)
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -119,7 +121,7 @@ class Adaptive(Mechanism[list[Measured]]):
             "method": "adaptive",
             "grid_points": self.settings.grid.size,
             "composition": "zCDP" if self._gaussian else "basic",
-            **({"rho": float(self._rho)} if self._gaussian else {}),
+            **({"rho": float(self.calibration.budget)} if self._gaussian else {}),
             "selection_delta": float(self.selection_delta),
             "pool": self.pooling,
             "pool_share_from_to": shares,
@@ -201,6 +203,9 @@ class Adaptive(Mechanism[list[Measured]]):
 
     def answer(self, noisy: list[Measured]) -> Answers:
         return answers_from(self.settings.grid, noisy, list(map(float, self.quantiles)))
+
+    def with_histograms(self, answers: Answers, noisy: list[Measured]) -> Answers:
+        return answers.append_column("histogram", histogram_column(noisy, len(self.quantiles)))
 
 
 def _with(table: pa.Table, name: str, column: Any) -> pa.Table:

@@ -1,0 +1,86 @@
+"""Where a file job's workers leave things for the command. Nothing raw goes in the output's folder."""
+
+import contextlib
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
+
+from dpq_beam.io import atomic
+from dpq_beam.io.errors import DataError, UsageError
+from dpq_beam.io.file_access import is_local
+
+FAILURES = {kind.__name__: kind for kind in (DataError, UsageError, OSError)}
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where the workers leave things for the command.
+
+    Attributes:
+        results: A file that the command can read. Only private output goes there.
+        notes: The start of the names of files for the operator's counts and errors, which are not private.
+            Workers on other machines may be unable to write them.
+        progress: A local file, to which workers add a line for each stretch of bytes that they read.
+    """
+
+    results: str
+    notes: str
+    progress: str
+
+    def pool(self, query: int) -> str:
+        return f"{self.results}-pool{query or ''}"
+
+    def note(self, name: str, contents: Any) -> None:
+        with contextlib.suppress(OSError):
+            atomic.create_if_absent(f"{self.notes}-{name}", json.dumps(contents).encode())
+
+    def take_note(self, name: str) -> Any:
+        try:
+            return json.loads(atomic.read(f"{self.notes}-{name}"))
+        except OSError:
+            return None
+        finally:
+            atomic.remove(f"{self.notes}-{name}")
+
+    @contextlib.contextmanager
+    def noting_failure(self) -> Iterator[None]:
+        """Runners pass on only an error's text, inside their own, so the error itself goes in a note."""
+        try:
+            yield
+        except tuple(FAILURES.values()) as error:
+            self.note(
+                "failure", [next(n for n, kind in FAILURES.items() if isinstance(error, kind)), str(error)]
+            )
+            raise
+
+
+@contextlib.contextmanager
+def job_places(options: PipelineOptions, output: str | None, *, on_this_machine: bool) -> Iterator[Places]:
+    """Workers elsewhere share --temp_location with the command, or else the output's folder."""
+    temporary = options.view_as(GoogleCloudOptions).temp_location
+    temporary = temporary and _whole(temporary)
+    published = output and _whole(
+        FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
+    )
+    with tempfile.TemporaryDirectory(prefix="dpq-") as scratch:
+        results = temporary or (None if on_this_machine else published) or scratch
+        notes, name = (
+            temporary if temporary and temporary != published else scratch,
+            f".dpq-{uuid.uuid4().hex}",
+        )
+        places = Places(
+            FileSystems.join(results, name), FileSystems.join(notes, name), os.path.join(scratch, "progress")
+        )
+        atomic.check_writable(places.results)
+        yield places
+
+
+def _whole(folder: str) -> str:
+    return os.path.realpath(folder) if is_local(folder) else folder.rstrip("/")
