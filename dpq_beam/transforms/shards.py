@@ -83,14 +83,16 @@ class Dealer:
             return
         keys = self._stages.plan.settings.public_keys or ()
         step = max(_ROSTER_PARTITIONS // len(keys), 1)
-        if self._mechanism.pooling == "job":  # These partitions need a pool even if there are no rows.
-            yield self._to(Stop.POOL), Parcel(Contents.NOTHING)
         for start in range(0, len(windows), step):
             yield from self._by_partition(Contents.ROSTER, roster_of(keys, windows[start : start + step]))
 
     def finish(self) -> Iterator[Addressed]:
         yield from self._deal_waiting()
         yield from self._deal_heap()
+        if (
+            self._mechanism.pooling == "job"
+        ):  # The pool is drawn even from no rows, or its absence would tell.
+            yield self._to(Stop.POOL), Parcel(Contents.NOTHING)
 
     def _to(self, stop: Stop, window: int = 0, shard: bytes = b"") -> bytes:
         return Address(stop, self._stages.number, window, shard).packed()
