@@ -1,14 +1,13 @@
 """A table of results as CSV, JSON Lines or Parquet, and the record that goes with it."""
 
-import csv
 import dataclasses
-import io
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from dpq_beam import __version__
@@ -17,6 +16,8 @@ from dpq_beam.privacy.domain.times import as_written
 from dpq_beam.privacy.job.plan import Plan
 
 _FORMATS = {"csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "parquet": "parquet", "pq": "parquet"}
+_BYTES = pa.large_binary()
+_NEEDS_QUOTES = re.compile('[,"\n]')
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 # Characters that can steer a terminal or reorder its text. A tab or a line feed stays, inside quotes.
@@ -64,20 +65,39 @@ def render(table: pa.Table, kind: str, record: bytes = b"", *, header: bool = Tr
         sink = pa.BufferOutputStream()
         pq.write_table(table.replace_schema_metadata({"dpq_beam": record}), sink)
         return sink.getvalue().to_pybytes()
-    rows = plain_rows(table)
     if kind == "jsonl":
-        return "".join(
-            json.dumps(dict(zip(table.column_names, row, strict=True))) + "\n" for row in rows
-        ).encode()
-    text = io.StringIO()
-    lines = [table.column_names] * header + rows
-    csv.writer(text, lineterminator="\n").writerows([map(_csv_cell, line) for line in lines])
-    return text.getvalue().encode()
+        fields = [
+            _spelled(column, json.dumps, f"{json.dumps(name)}: ")
+            for name, column in zip(table.column_names, table.columns, strict=True)
+        ]
+        return _lines(fields, b"{", b", ", b"}\n")
+    titles = ",".join(map(_csv_field, table.column_names)).encode() + b"\n"
+    return titles * header + _lines(
+        [_spelled(column, _csv_field) for column in table.columns], b"", b",", b"\n"
+    )
+
+
+def _spelled(column: pa.ChunkedArray, spell: Callable[[Any], str], label: str = "") -> pa.Array:
+    """Each cell as text. Results repeat themselves, so each distinct cell is spelled only once."""
+    cells = column.combine_chunks().dictionary_encode(null_encoding="encode")
+    distinct = cells.dictionary.to_pylist()
+    plain = map(as_written, distinct) if pa.types.is_temporal(column.type) else distinct
+    return pa.array([label + spell(cell) for cell in plain], _BYTES).take(cells.indices)
+
+
+def _lines(fields: list[pa.Array], start: bytes, separator: bytes, end: bytes) -> bytes:
+    lines = pc.binary_join_element_wise(*fields, pa.scalar(separator, _BYTES))
+    return start + (end + start).join(lines.to_pylist()) + end if len(lines) else b""
 
 
 def plain_rows(table: pa.Table) -> list[Any]:
     """The rows, with times as ISO 8601 text and durations in seconds."""
     return list(zip(*(map(as_written, column.to_pylist()) for column in table.columns), strict=True))
+
+
+def _csv_field(cell: Any) -> str:
+    text = "" if cell is None else str(_csv_cell(cell))
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def _csv_cell(cell: Any) -> Any:
