@@ -1,0 +1,83 @@
+"""The source is in rooms, and each imports only earlier ones, so an auditor can read them in order."""
+
+import ast
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SOURCES = sorted((ROOT / "dpq_beam").rglob("*.py"))
+PRIVACY = "options release tally sampling domain budget summaries bounding settings mechanisms job".split()  # noqa: SIM905
+ROOMS = [
+    "sketch",
+    *(f"privacy.{room}" for room in PRIVACY),
+    *("report", "frames"),
+    "io.errors",  # The runners raise these errors too.
+    *("runners", "io", "transforms", "jobs", "cli"),
+]
+# These only lead to the rooms.
+DOORS = {"dpq_beam.__init__", "dpq_beam.__main__", "dpq_beam.privacy.__init__"}
+
+
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+
+def room_of(name):
+    """The room's place in the order, or None for a name that is in no room."""
+    places = (place for place, room in enumerate(ROOMS) if f"{name}.".startswith(f"dpq_beam.{room}."))
+    return next(places, None)
+
+
+def imported_by(source):
+    """The whole name of everything imported, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "A relative import would hide its room."
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def out_of_order(module, source):
+    ours = {name for name in imported_by(source) if name.split(".")[0] == "dpq_beam"}
+    ours.discard("dpq_beam.__version__")
+    return sorted(name for name in ours if room_of(name) is None or room_of(name) > room_of(module))
+
+
+def test_each_room_imports_only_earlier_ones():
+    sources = {module_of(path): path.read_text(encoding="utf-8") for path in SOURCES}
+    assert {module for module in sources if room_of(module) is None} == DOORS
+    found = {module: out_of_order(module, text) for module, text in sources.items() if module not in DOORS}
+    assert {module: names for module, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from dpq_beam.io import atomic",
+        "from dpq_beam.privacy import settings",
+        "def late():\n    import dpq_beam.privacy.job.plan",
+        "from dpq_beam import PrivateQuantiles",
+    ],
+)
+def test_an_import_of_a_later_room_is_seen(source):
+    assert out_of_order("dpq_beam.privacy.budget.scope", source)
+
+
+def test_no_two_source_files_share_a_name():
+    names = Counter(path.name for path in SOURCES if path.name != "__init__.py")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_rooms_before_the_runners_import_no_beam():
+    early = [path for path in SOURCES if room_of(module_of(path)) in range(ROOMS.index("runners"))]
+    for path in early:
+        names = imported_by(path.read_text(encoding="utf-8"))
+        assert not [name for name in names if name.startswith("apache_beam")], path
+    modules = ", ".join(module_of(path).removesuffix(".__init__") for path in early)
+    program = f"import sys, {modules}; sys.exit('apache_beam' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
