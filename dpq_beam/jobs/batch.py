@@ -51,8 +51,8 @@ def run_batch(
         counts = places.take_note("counts")
         return _stored(places.results), None if counts is None else Tally(counts)
     except Exception as error:
-        # Without a note, the error is still named on the last line of the runner's own.
-        named = _IN_RUNNERS_ERROR.search(str(error).strip())
+        # Without a note, as on a full disk, the runner's error is of our kind or names it on its last line.
+        named = _IN_RUNNERS_ERROR.search(f"{type(error).__name__}: {error}".strip())
         if failure := places.take_note("failure") or (named and named.groups()):
             raise FAILURES[failure[0]](failure[1]) from None
         raise
