@@ -94,7 +94,7 @@ def test_the_command_bounds_units_and_selects_keys(visits, dask_flags, probe, tm
     assert "10,802 rows read; 1 (0.0%) dropped for having no value; 8,400 (77.8%) dropped by" in done.stderr
     assert "Traceback" not in done.stderr
     assert not list(tmp_path.glob(".dpq-*"))
-    assert len(worker_probes.calls_of(tmp_path, "release")) == KEYS + 1
+    assert sum(answers for _, (_, answers) in worker_probes.calls_of(tmp_path, "release")) == KEYS
 
 
 def test_both_workers_build_sketches_and_no_values_cross_the_network(command, probe, cluster, tmp_path):
@@ -145,6 +145,24 @@ def test_a_killed_worker_changes_nothing(command, visits, probe, cluster, tmp_pa
     assert len(stored) == 1 + (stage == "store") and len(set(stored)) == 1
 
 
+def pools_in(folder):
+    """The pools that were drawn, and those that any release was drawn with, shown or not."""
+    drawn = {token for _, token in worker_probes.calls_of(folder, "draw pool")}
+    return drawn, {token for _, (token, _) in worker_probes.calls_of(folder, "release")}
+
+
+@pytest.mark.parametrize("stage", ["draw pool", "pool", "release", "store"])
+def test_a_killed_worker_never_leads_to_two_pools(command, visits, probe, cluster, tmp_path, stage):
+    """It dies with the pool drawn, with the pool stored, after the first release, and with all stored."""
+    probe(kill_in=stage)
+    rows, _ = command(visits, *BY_UNIT)
+    assert len(cluster.worker_pids) == 1
+    assert_bounded(releases_in(rows))
+    drawn, used = pools_in(tmp_path)
+    assert len(used) == 1 and used <= drawn
+    assert len(drawn) > 1 or stage in ("release", "store")  # By then, the other worker may hold a copy.
+
+
 def test_a_job_goes_on_when_dask_forgets_its_queue(command, visits, cluster):
     cluster.client.run_on_scheduler(worker_probes.stall_queue)
     rows, _ = command(visits, *BY_UNIT)
@@ -188,6 +206,19 @@ def test_a_users_own_pipeline(visits, dask_pipeline, probe, cluster, tmp_path, k
         logs = (tmp_path / "log").read_text()
         read = re.findall(r"not private: ([\d,]+) rows read", logs)
         assert sum(int(count.replace(",", "")) for count in read) == 10_802
+
+
+def test_the_transform_draws_no_pool_and_says_so(visits, dask_pipeline, probe, tmp_path):
+    probe(kill_in="release")
+    fields = {"value": "ms", "key": "route", "privacy_unit": "user"}
+    quantiles = dpq.PrivateQuantiles.PerKey([0.5], epsilon=1e6, delta=1e-9, **fields)
+    with dask_pipeline() as pipeline:
+        releases = pipeline | dpq.ReadFiles(visits, numbers=["ms"], text=["user", "route"]) | quantiles
+        _ = releases | beam.WithKeys(0) | beam.GroupByKey() | beam.Map(write_once, str(tmp_path / "out"))
+    medians = sorted((key, median) for key, median, _ in json.loads((tmp_path / "out").read_text()))
+    assert medians == [(f"r{key}", 100 * key) for key in range(KEYS)]
+    assert pools_in(tmp_path) == (set(), {0})
+    assert "There is no pool" in quantiles.explain()
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ _FUNCTIONS = [
     (Stages, "trim", lambda *_: "bound"),
     (Stages, "bound", lambda *_: "last bound"),
     (Stages, "summarise", lambda *_: "sketch"),
-    (Adaptive, "draw_pool", lambda *_: "pool"),
+    (Adaptive, "draw_pool", lambda *_: "draw pool"),
     (Stages, "release", lambda _, merged, roster, *__: "release" if merged or roster else "nothing"),
     (atomic, "create_if_absent", lambda path, _: path.partition(".dpq-")[2][33:] or "store"),
 ]
@@ -38,8 +38,7 @@ def install(folder, kill_in=None, after=1):
             result, name = function(*arguments), name_of(*arguments)
             calls.append(name)
             with open(folder / "calls", "a") as notes:
-                stored = result.hex() if name == "store" else None
-                print(json.dumps([name, os.getpid(), stored]), file=notes)
+                print(json.dumps([name, os.getpid(), _detail(name, arguments, result)]), file=notes)
             if name == kill_in and calls.count(name) == after:
                 with contextlib.suppress(FileExistsError):
                     (folder / "killed").touch(exist_ok=False)
@@ -50,6 +49,13 @@ def install(folder, kill_in=None, after=1):
 
     for owner, attribute, name_of in _FUNCTIONS:
         _replace(owner, attribute, wrapped(getattr(owner, attribute), name_of))
+
+
+def _detail(name, arguments, result):
+    """What was stored, which pool was drawn, or which pool a release used and how many answers it gave."""
+    if name == "release":
+        return [arguments[3].token, len(result)]
+    return result.token if name == "draw pool" else result.hex() if name == "store" else None
 
 
 def prolong_sketching(folder, seconds=60):
@@ -96,7 +102,7 @@ def remove():
 
 
 def calls_of(folder, wanted):
-    """The process of each call, and what it found stored."""
+    """The process of each call, and its `_detail`."""
     calls = map(json.loads, (folder / "calls").read_text().splitlines())
     return [(pid, stored) for name, pid, stored in calls if name == wanted]
 
