@@ -1,6 +1,11 @@
+import contextlib
+import errno
 import json
 import os
 import pty
+import re
+import signal
+import sqlite3
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +17,8 @@ import pytest
 from dpq_beam.io import atomic
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
+from dpq_beam.report.wording import with_range
+from tests.jobs.stream.test_stored_state import FIRST_WINDOW, restore
 
 JOB = "quantiles in.csv --value v --each-row --epsilon 1e6 -q 0.5 --key k --delta 1e-9"
 
@@ -83,6 +90,133 @@ def test_ctrl_c_inside_a_step_exits_with_130_and_leaves_nothing(dpq_command, mon
     monkeypatch.setattr(Stages, "release", interrupted)
     done = dpq_command(f"{JOB} -o out.csv")
     assert (done.code, os.listdir()) == (130, ["in.csv"])
+
+
+def fail_to_write(monkeypatch, owner, step, condition):
+    """Makes a step of the operating system's find the disk full, whenever its arguments meet `condition`."""
+    honest = getattr(owner, step)
+
+    def failing(*given):
+        if condition(*given):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return honest(*given)
+
+    monkeypatch.setattr(owner, step, failing)
+
+
+def holds(descriptor, start):
+    with open(f"/dev/fd/{descriptor}", "rb") as written:
+        return written.read(len(start)) == start
+
+
+@pytest.mark.parametrize(
+    ("step", "condition"),
+    [
+        ("fsync", lambda descriptor: holds(descriptor, b"k,quantile")),
+        ("fsync", lambda descriptor: holds(descriptor, b'{\n  "guarantee"')),
+        ("replace", lambda _, path: path.endswith("out.csv")),
+        ("replace", lambda _, path: path.endswith(".privacy.json")),
+    ],
+    ids=["writing results", "writing the record", "moving results", "moving the record"],
+)
+def test_a_write_that_fails_leaves_no_record_beside_other_results(dpq_command, monkeypatch, step, condition):
+    write_keys("old")
+    assert dpq_command(f"{JOB} -o out.csv").code == 0
+    write_keys("new")
+    fail_to_write(monkeypatch, os, step, condition)
+    done = dpq_command(f"{JOB.replace('1e6', '1e7')} -o out.csv")
+    assert done.code != 0 and "out.csv could not be written" in done.err
+    assert "\nnew,0.5,2.0," in done.out
+    record = Path("out.csv.privacy.json")
+    if step == "fsync":
+        assert json.loads(record.read_text())["guarantee"]["epsilon"] == 1e6
+        assert "\nold," in Path("out.csv").read_text()
+    else:
+        assert not record.exists()
+
+
+@pytest.mark.parametrize("method", ["adaptive", "exponential"], ids=["the pool", "the results"])
+def test_a_full_disk_is_reported_with_its_path_and_cause(dpq_command, monkeypatch, tmp_path, method):
+    """It fills up after the command's first check, so not even a note of the failure can be written."""
+    write_keys("a")
+    Path("shared").mkdir()
+    fail_to_write(monkeypatch, os, "fsync", lambda descriptor: not holds(descriptor, b"?"))
+    done = dpq_command(f"{JOB} --method {method} --temp_location=shared -o out.csv")
+    assert (done.code != 0, done.out, Path("out.csv").exists(), os.listdir("shared")) == (True, "", False, [])
+    assert f"Cannot store the results at {tmp_path.resolve() / 'shared'}" in done.err
+    assert "No space left on device" in done.err and "no budget was spent" in done.err
+    assert "while running" not in done.err and "Traceback" not in done.err
+
+
+@pytest.mark.parametrize("flags", ["", "--temp_location=pub", "--runner=BundleBasedDirectRunner"])
+def test_no_exact_count_passes_through_the_outputs_folder(dpq_command, monkeypatch, flags):
+    """Every file that the command writes is first staged, so that is where they are watched."""
+    write_keys("a")
+    Path("pub").mkdir()
+    written, staged = [], atomic._staged
+    monkeypatch.setattr(atomic, "_staged", lambda *given: written.append(given) or staged(*given))
+    done = dpq_command(f"{JOB} -o pub/out.csv {flags}")
+    assert done.code == 0 and "3 rows read" in done.err
+    (counted,) = [path for path, data in written if b'"read": 3' in data]
+    assert Path(counted).parent != Path("pub").resolve()
+    assert sorted(os.listdir("pub")) == ["out.csv", "out.csv.privacy.json"]
+
+
+def test_the_record_lists_what_was_taken_as_public_until_flags_pin_it(dpq_command):
+    def guarantee():
+        return json.loads(Path("out.csv.privacy.json").read_text())["guarantee"]
+
+    write_keys("a")
+    told = dpq_command(f"{JOB} -o out.csv").err
+    assert {"the separator", "the decimal mark", "the text encoding"} <= set(guarantee()["public"])
+    assert all(phrase in guarantee()["statement"] for phrase in guarantee()["public"])
+    pins = re.search(r"pass: (.*)", told)[1]
+    assert dpq_command(f"{JOB} -o out.csv {pins}").code == 0
+    assert guarantee()["public"] == []
+
+
+@pytest.mark.parametrize(("periods", "draw_epsilon"), [(1, 950_000), (365, 950_000 / 365)])
+def test_a_stream_that_the_first_release_began_keeps_its_method_and_budget(
+    dpq_command, monkeypatch, periods, draw_epsilon
+):
+    """The record is written before Prism is started, so a Prism that fails at once will do."""
+
+    def settled(state):
+        flags = FIRST_WINDOW.replace("windows-contributed 1", f"windows-contributed {periods}")
+        done = dpq_command(f"stream inbox {flags} --state {state} -o {state}-out --prism_location=./prism")
+        assert "did not start" in done.err
+        return json.loads(Path(f"{state}-out/_privacy.json").read_text())["settled"]
+
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    Path("inbox").mkdir()
+    Path("prism").write_text("#!/bin/sh\nexit 1\n")
+    Path("prism").chmod(0o755)
+    restore("first_window_v1.sql", Path("old"))
+    with contextlib.closing(sqlite3.connect("old/journal.sqlite")) as journal, journal:
+        change = [f'windows-contributed": "{number}"' for number in (1, periods)]
+        journal.execute("UPDATE job SET parameters = replace(parameters, ?, ?)", change)
+    old = settled("old")
+    assert (old["method"], old["composition"], old["draw_epsilon"]) == ("exponential", "basic", draw_epsilon)
+    assert settled("new")["method"] == "adaptive"
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ((41_213.5, 38_951.0, 44_020.0), "41,200 (38,900 to 44,100)"),
+        ((None, 140.0, None), "(above 140)"),
+        ((-2, None, -1.5), "-2 (below -1.5)"),
+        ((None, None, None), ""),
+    ],
+)
+def test_a_range_is_rounded_outward_for_people(cells, words):
+    assert with_range(*cells) == words
+
+
+def test_a_terminal_shows_each_value_with_its_range(dpq_command):
+    Path("in.csv").write_text("k,v\n" + "a,41200\n" * 3)
+    done = dpq_command(f"{JOB} --bounds 0 90000 --resolution 200 --output-format table")
+    assert done.out.split("\n")[2].split(None, 1)[1].startswith("41,200 (41,100 to 41,300)")
 
 
 def test_a_retry_shows_the_first_draw(tmp_path):

@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import dp_accounting
 import numpy as np
+import pyarrow as pa
 import pytest
 from dp_accounting.pld import common, privacy_loss_distribution
 from scipy.stats import dlaplace
@@ -14,6 +15,8 @@ import dpq_beam as dpq
 from dpq_beam.privacy.budget.schedule import Schedule
 from dpq_beam.privacy.domain.windows import RegularWindows
 from dpq_beam.privacy.job.answers import release_of
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.settings import Settings
 
 NINE = [tenth / 10 for tenth in range(1, 10)]
 SECOND = 10**6
@@ -95,6 +98,30 @@ def test_windows_pay_for_the_worst_placing_of_a_units_periods(plan_for, periods,
         sizes = Counter(period + shift for period in placing for shift in range(overlap)).values()
         worst = np.maximum(worst, (sum(sizes), sum(size**2 for size in sizes), len(sizes))).tolist()
     assert 0.8 < spent(plan, 5 * worst[0] * pure, 5 * worst[1] * rho, 5 * worst[2]) <= 1 + 1e-4
+
+
+@pytest.mark.parametrize(("overlap", "windows", "periods"), [(1, 7, 365), (3, 4, 365), (3, 1, 2), (2, 5, 2)])
+@pytest.mark.parametrize("delta", [0, 1e-6])
+def test_a_unit_pays_for_no_more_windows_than_are_public(plan_for, overlap, windows, periods, delta):
+    public = {"public_partitions": range(9), "public_windows": (0, windows + overlap - 1), "delta": delta}
+    regular = RegularWindows(overlap * SECOND, SECOND)
+    plan = plan_for(NINE, k=2, keys=5, windows=regular, max_windows_contributed=periods, **public)
+    pure, rho = one_release(plan, plan.mechanism.budget)
+    useful, worst = range(plan.public_windows.start - overlap + 1, plan.public_windows.stop), [0, 0]
+    for placing in itertools.combinations(useful, min(periods, len(useful))):
+        sizes = [sum(0 <= window - period < overlap for period in placing) for window in plan.public_windows]
+        worst = np.maximum(worst, (sum(sizes), sum(size**2 for size in sizes))).tolist()
+    assert len(plan.public_windows) == windows
+    assert 0.8 < spent(plan, 5 * worst[0] * pure, 5 * worst[1] * rho, 0) <= 1 + 1e-4
+
+
+def test_replacing_values_pays_nothing_to_select_keys():
+    table, fields = pa.table({"key": ["rare"], "value": [1]}), {"key": "key", "value": "value"}
+    options = {"epsilon": 1, "privacy_unit": dpq.EACH_ROW, "neighbours": "replace", **fields}
+    assert dpq.private_quantiles_table(table, [0.5], **options)["key"].to_pylist() == ["rare"]
+    plan = Plan(Settings.checked([0.5], options, keyed=True))
+    assert (plan.mechanism.budget.selection, plan.mechanism.budget.draw_epsilon) == (None, 1)
+    assert "key" in plan.guarantee.public[0]
 
 
 def test_a_row_pays_for_each_of_its_sliding_windows(plan_for):

@@ -1,8 +1,10 @@
+import itertools
 import math
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 from scipy.stats import dlaplace
 
 from dpq_beam.privacy.job.answers import release_of
@@ -41,6 +43,29 @@ def test_a_unit_moves_the_counts_by_exactly_what_is_paid_for(
     release_of(plan, accumulate(plan, rest))
     (scale,) = set(scales)
     assert int(np.abs(after - before).sum()) / scale == plan.settings.epsilon
+
+
+@pytest.mark.parametrize("epsilon", [Fraction(1, 20), ONE, 6 * ONE], ids=str)
+def test_a_level_costs_a_quarter_of_its_epsilon_squared_under_replace(plan_for, epsilon):
+    """Rényi divergences are added up from the noise's probabilities, for every way to move 3 values."""
+    sampler = plan_for(
+        k=3, method="histogram", bounds=FLAT, resolution=1, neighbours="replace"
+    ).mechanism.sampler
+    rate, outcomes, orders = 1 / float(sampler.scale(epsilon)), np.arange(-9000, 9001), (1.001, 1.5, 2, 5, 40)
+
+    def divergence(move, order):
+        here, there = (math.log(math.tanh(rate / 2)) - rate * np.abs(outcomes - at) for at in (0, move))
+        return logsumexp(order * here + (1 - order) * there) / (order - 1)
+
+    by_move = np.array([[divergence(move, order) / order for order in orders] for move in range(4)])
+    placings = [
+        np.bincount(bins, minlength=6) for bins in itertools.combinations_with_replacement(range(6), 3)
+    ]
+    rho = max(
+        by_move[np.abs(old - new)].sum(axis=0).max() for old, new in itertools.product(placings, repeat=2)
+    )
+    assert sampler.cost.concentrated == Fraction(1, 4)
+    assert (0.98 if epsilon < 1 else 0.4) < rho / (epsilon**2 / 4) <= 1
 
 
 @pytest.mark.parametrize("bounds", [FLAT, TREE, (0, 256), (0, 2**63 - 1)])

@@ -157,3 +157,19 @@ def test_a_table_whose_rows_are_all_dropped_gives_empty_releases():
     table = pa.table({"k": ["z", "z"], "u": ["x", "y"], "v": [1.0, 2.0]})
     result = dpq.private_quantiles_table(table, [0.5], **{**UNITS, "public_partitions": ["a", "b"]})
     assert result["noisy_count"].to_pylist() == [0, 0]
+
+
+@pytest.mark.parametrize("public", [["F", "M"], [("F",), ("M",)], [["F"], "M"]])
+def test_a_key_listed_as_one_field_takes_bare_public_keys(public):
+    table = pa.table({"sex": ["F", "F", "F", "X"], "pay": [1, 2, 3, 4]})
+    options = {"value": "pay", "key": ["sex"], "privacy_unit": dpq.EACH_ROW, "public_partitions": public}
+    rows = dpq.private_quantiles_table(table, [0.5], epsilon=1e9, **options).to_pylist()
+    assert [(row["sex"], row["value"], row["noisy_count"]) for row in rows] == [("F", 2, 3), ("M", None, 0)]
+
+
+@pytest.mark.parametrize(("public", "warns"), [(["f", "m"], True), (["F", "m"], False)])
+def test_public_keys_that_match_no_row_are_a_warning_to_the_operator(caplog, public, warns):
+    table = pa.table({"sex": ["F", "M"], "pay": [1, 2]})
+    options = {"value": "pay", "key": "sex", "privacy_unit": dpq.EACH_ROW, "public_partitions": public}
+    dpq.private_quantiles_table(table, [0.5], epsilon=1, **options)
+    assert ("all 2 rows were dropped for having keys that are not public" in caplog.text) == warns
