@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW
     from dpq_beam.privacy.release import Estimate, Guarantee, Release
     from dpq_beam.sketch.gk import GKSketch
+    from dpq_beam.stores.ledger import Ledger
+    from dpq_beam.stores.querying import Summary
     from dpq_beam.transforms.combine import GKSketchCombineFn
     from dpq_beam.transforms.continual import ContinualQuantiles
     from dpq_beam.transforms.quantiles import PrivateQuantiles
@@ -33,9 +35,11 @@ __all__ = [
     "GKSketch",
     "GKSketchCombineFn",
     "Guarantee",
+    "Ledger",
     "PrivateQuantiles",
     "ReadFiles",
     "Release",
+    "Summary",
     "ToRows",
     "private_normal_quantiles",
     "private_quantiles",
@@ -50,6 +54,8 @@ _MODULES = {
     "privacy.options": ["ALL_WINDOWS", "EACH_ROW", "EACH_WINDOW"],
     "privacy.release": ["Estimate", "Guarantee", "Release"],
     "sketch.gk": ["GKSketch"],
+    "stores.ledger": ["Ledger"],
+    "stores.querying": ["Summary"],
     "transforms.combine": ["GKSketchCombineFn"],
     "transforms.continual": ["ContinualQuantiles"],
     "transforms.quantiles": ["PrivateQuantiles"],

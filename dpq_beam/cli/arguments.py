@@ -9,24 +9,29 @@ from datetime import timedelta, tzinfo
 from typing import Any
 
 from dpq_beam.cli import spelling
+from dpq_beam.cli.earlier_summaries import REUSED_EDGES, check_same_grids, earlier_bins
 from dpq_beam.io.errors import UsageError, printable, quoted
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.text_rule import tidy
 from dpq_beam.privacy.budget.schedule import Schedule
 from dpq_beam.privacy.budget.scope import Pooling
+from dpq_beam.privacy.domain.times import as_written
 from dpq_beam.privacy.domain.windows import CalendarWindows, RegularWindows, Windows
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW, Options
 from dpq_beam.privacy.settings import Settings
+from dpq_beam.stores.refusals import StoreError
 
 Flags = Mapping[str, Any]
 
-_CALENDAR = {"day": "day", "week": "week", "month": "month", "1mo": "month", "1month": "month"}
+CALENDAR = {"day": "day", "week": "week", "month": "month", "1mo": "month", "1month": "month"}
 _GRID_FLAGS = ("bounds", "resolution", "bins")
 _CONTINUAL = ("first_release", "growth", "horizon")
 _NEED_WINDOW = ("period", "timestamp", "all_windows", "allowed_lateness", "follow_rows")
 # Where the input is and how the job runs. These are no part of its record, and may change at a restart.
-_NOT_PARAMETERS = re.compile(r"output.*|plot|workers|state|settle|stop_when_idle|kafka_(?!topic).*|.*_file")
+_NOT_PARAMETERS = re.compile(
+    r"output.*|plot|ledger|summary|workers|state|settle|stop_when_idle|kafka_(?!topic).*|.*_file"
+)
 
 
 def flag(name: str) -> str:
@@ -43,6 +48,7 @@ def in_flags(text: str) -> str:
     )
     text = re.sub(r"(as|Allow) (epsilon|delta)=", r"\1 --\2 ", text)
     text = re.sub(r"\b(totals|grouping)s?\b(?=,| and| must| lists)", r"--\1", text)
+    text = re.sub(r"^summary\b", "--summary", text)
     compound = "|".join(name for name in (*Options.__annotations__, *_CONTINUAL) if "_" in name)
     return re.sub(rf"\b({compound})\b(=?)", lambda found: flag(found[1]) + " " * len(found[2]), text)
 
@@ -57,7 +63,10 @@ def parameters_of(flags: Flags) -> dict[str, Any]:
     parameters = {flag(name): value for name, value in flags.items() if not _NOT_PARAMETERS.fullmatch(name)}
     if "public_partitions_file" in flags:
         parameters["--public-partitions"] = _public_keys(flags, len(spelling.listed(flags.get("key", ()))))
-    return parameters | {"--quantiles": [float(quantile) for quantile in _quantiles(flags)]}
+    if "bins_from" in flags:  # The edges matter, and not where they were read.
+        edges = earlier_bins(flags["bins_from"], _values(flags)).items()
+        parameters["--bins-from"] = {value: list(map(as_written, own)) for value, own in edges}
+    return parameters | {"--quantiles": [float(quantile) for quantile in quantiles_of(flags)]}
 
 
 def plan_of(flags: Flags, opened_at: int | None = None, *, inherited: bool = False) -> Plan:
@@ -87,7 +96,9 @@ def plan_of(flags: Flags, opened_at: int | None = None, *, inherited: bool = Fal
             schedule = Schedule.checked(
                 flags.get("first_release", 1000), flags.get("growth", 0.1), flags.get("horizon")
             )
-        settings = Settings.checked(_quantiles(flags), options, keyed="key" in flags)
+        settings = Settings.checked(quantiles_of(flags), options, keyed="key" in flags)
+        if "bins_from" in flags:
+            check_same_grids(flags["bins_from"], settings)
         pooling: Pooling = "job" if opened_at is None else "window"
         return Plan(
             settings,
@@ -97,14 +108,16 @@ def plan_of(flags: Flags, opened_at: int | None = None, *, inherited: bool = Fal
             "follow_rows" in flags,
             pooling=pooling,
             inherited=inherited,
+            assumed=(REUSED_EDGES,) * ("bins_from" in flags),
+            keeps_summaries="summary" in flags,
         )
-    except UsageError:
+    except (UsageError, StoreError):
         raise
     except (ValueError, TypeError) as error:
         raise UsageError(in_flags(str(error))) from None
 
 
-def _quantiles(flags: Flags) -> list[Any]:
+def quantiles_of(flags: Flags) -> list[Any]:
     return [spelling.number("-q", text) for text in spelling.listed(flags.get("quantiles", ["0.5,0.9,0.99"]))]
 
 
@@ -130,6 +143,11 @@ def _options(flags: Flags) -> dict[str, Any]:
         grids = {value: _grid_options({**flags, **own.get(value, {})}, zone) for value in (*values, *own)}
         for name in _GRID_FLAGS:
             options[name] = {value: grid[name] for value, grid in grids.items() if name in grid}
+    if "bins_from" in flags:
+        if "bins" in flags or "column_bins" in flags:
+            raise UsageError("Give --bins-from or your own bins, not both.")
+        edges = earlier_bins(flags["bins_from"], _values(flags))
+        options["bins"] = edges if "values" in flags else edges[_values(flags)[0]]
     if "all_windows" in flags:
         if "public_windows" in flags or "follow_rows" in flags:
             raise UsageError(
@@ -145,6 +163,10 @@ def _options(flags: Flags) -> dict[str, Any]:
             raise UsageError(f"--max-windows-contributed takes a number or 'each', not {quoted(windows)}.")
         options["max_windows_contributed"] = int(windows) if windows.isdigit() else EACH_WINDOW
     return options
+
+
+def _values(flags: Flags) -> list[str]:
+    return spelling.listed(flags["values"]) if "values" in flags else [flags.get("value", "value")]
 
 
 def _flags_of_columns(flags: Flags) -> dict[str, dict[str, Any]]:
@@ -187,7 +209,7 @@ def _windows(flags: Flags) -> Windows | None:
     if "window" not in flags:
         return None
     window, zone = flags["window"].strip(), format_of_files(flags).timezone or "UTC"
-    unit: Any = _CALENDAR.get(window.lower())
+    unit: Any = CALENDAR.get(window.lower())
     if "timezone" in flags and "period" not in flags:  # a day there is not always 24 hours
         unit = unit or {"1d": "day", "1w": "week"}.get(window)
     if unit is None:

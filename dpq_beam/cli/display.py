@@ -1,6 +1,7 @@
-"""Results on standard output: a table on a terminal, and otherwise CSV."""
+"""Results in a file, or on standard output: a table on a terminal, and otherwise CSV."""
 
 import sys
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -11,64 +12,113 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from dpq_beam.cli.arguments import in_flags
+from dpq_beam.cli.arguments import Flags, in_flags
 from dpq_beam.cli.messages import tell
-from dpq_beam.io.errors import printable
-from dpq_beam.io.writers import plain_rows, render
+from dpq_beam.io import atomic
+from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.writers import format_of, plain_rows, render
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.report.advice import advice, gains
 from dpq_beam.report.needs import counted, units_to_be_released, values_needed
 from dpq_beam.report.result_table import range_columns, value_column
 from dpq_beam.report.wording import percentile, with_range
 
+RECORD_SUFFIX = ".privacy.json"
 _MOST_ADVICE = 3
 _ROLLED_UP = "(all)"
-_MOST_QUANTILES_ACROSS = 5
+_MOST_ANSWERS_ACROSS = 5
 # Nobody reads more on a screen, and laying them out is slow.
 _MOST_ROWS_DRAWN = 5000
 
 
+def output_kind(flags: Flags) -> str | None:
+    """The format that the flags ask for, if any."""
+    output = flags.get("output")
+    kind = flags.get("output_format") or (format_of(output) if output else None)
+    if kind == "parquet" and not output and sys.stdout.isatty():
+        raise UsageError("Parquet is not for a terminal. Give --output FILE.")
+    if kind == "table" and output:
+        raise UsageError("--output-format table is for the screen. Remove it, or --output.")
+    return kind
+
+
+def write_with_record(output: str, table: pa.Table, kind: str, record: bytes) -> None:
+    atomic.replace_with_record(output, render(table, kind, record), output + RECORD_SUFFIX, record)
+    tell(f"Wrote {output}, and its parameters and guarantee to {output}{RECORD_SUFFIX}.")
+
+
+def is_for_screen(table: pa.Table, kind: str | None) -> bool:
+    return kind == "table" or (kind is None and sys.stdout.isatty() and len(table) <= _MOST_ROWS_DRAWN)
+
+
+def pipe(table: pa.Table, kind: str | None, record: bytes, *, header: bool = True) -> None:
+    sys.stdout.buffer.write(render(table, kind or "csv", record, header=header))
+    sys.stdout.buffer.flush()
+
+
 def show(plan: Plan, table: pa.Table, kind: str | None, record: bytes, *, header: bool = True) -> None:
-    if kind != "table" and (kind is not None or not sys.stdout.isatty() or len(table) > _MOST_ROWS_DRAWN):
-        sys.stdout.buffer.write(render(table, kind or "csv", record, header=header))
-        sys.stdout.buffer.flush()
-        return
-    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
-    (_add_ranges if plan.mechanism.gives_ranges else _add_columns)(shown, plan, table)
+    if not is_for_screen(table, kind):
+        pipe(table, kind, record, header=header)
+    elif plan.mechanism.gives_ranges:
+        _print_ranges(plan, table)
+    else:
+        _print_columns(table)
+
+
+def _new_table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+
+
+def _print(shown: Table) -> None:
     # The terminal may wrap a long line, which is better than folding a number in two.
     Console(width=10_000, height=1).print(shown)
 
 
-def _add_columns(shown: Table, _: Plan, table: pa.Table) -> None:
+def _print_columns(table: pa.Table) -> None:
+    shown = _new_table()
     for field in table.schema:
         numeric = pa.types.is_integer(field.type) or pa.types.is_floating(field.type)
         shown.add_column(Text(printable(field.name)), justify="right" if numeric else "left", overflow="fold")
     supported = table.column_names.index("supported")
     for row in plain_rows(table):
         shown.add_row(*map(_cell, row), style="dim" if row[supported] is False else None)
+    _print(shown)
 
 
-def _add_ranges(shown: Table, plan: Plan, table: pa.Table) -> None:
-    """A line for each partition, with a few quantiles side by side, or else a line for each quantile."""
-    labels = table.select(range(table.column_names.index("quantile")))
-    if plan.settings.values:
-        labels = labels.append_column(name := value_column(plan.settings), table[name])
-    quantiles = [percentile(float(quantile)) for quantile in plan.mechanism.quantiles]
-    across = len(quantiles) if len(quantiles) <= _MOST_QUANTILES_ACROSS else 1
-    for name in labels.column_names:
-        shown.add_column(Text(printable(name)))
-    for name in (
-        *(quantiles if across == len(quantiles) else ("quantile", "value")),
-        f"noisy {counted(plan)}",
-    ):
-        shown.add_column(name, justify="right")
+def _print_ranges(plan: Plan, table: pa.Table) -> None:
+    labels = table.column_names[: table.column_names.index("quantile")]
+    labels += [value_column(plan.settings)] * bool(plan.settings.values)
     ends = (table[name].to_pylist() for name in range_columns(plan.settings))
-    answers = list(map(with_range, table["value"].to_pylist(), *ends))
-    counts, names = table["noisy_count"].to_pylist(), plain_rows(labels) or [()] * len(table)
-    names = [[_ROLLED_UP if cell is None else cell for cell in row] for row in names]
+    print_answers(
+        table,
+        labels,
+        ("quantile", [percentile(float(quantile)) for quantile in plan.mechanism.quantiles]),
+        list(map(with_range, table["value"].to_pylist(), *ends)),
+        {f"noisy {counted(plan)}": table["noisy_count"].to_pylist()},
+    )
+
+
+def print_answers(
+    table: pa.Table,
+    labels: Sequence[str],
+    questions: tuple[str, Sequence[str]],
+    answers: Sequence[str],
+    counts: Mapping[str, Sequence[int]],
+) -> None:
+    """A line for each partition, with a few answers side by side, or else a line for each answer.
+
+    `questions` holds what they are called, and those that each partition has a row for.
+    """
+    (noun, asked), shown = questions, _new_table()
+    is_wide = 0 < len(asked) <= _MOST_ANSWERS_ACROSS
+    across, names = len(asked) if is_wide else 1, plain_rows(table.select(labels)) or [()] * len(table)
+    for place, name in enumerate((*labels, *(asked if is_wide else (noun, "value")), *counts)):
+        shown.add_column(Text(printable(name)), justify="left" if place < len(labels) else "right")
     for row in range(0, len(table), across):
-        which = [] if across == len(quantiles) else [quantiles[row % len(quantiles)]]
-        shown.add_row(*map(_cell, (*names[row], *which, *answers[row : row + across], f"{counts[row]:,}")))
+        cells = [_ROLLED_UP if cell is None else cell for cell in names[row]]
+        cells += [*([] if is_wide else [asked[row % len(asked)]]), *answers[row : row + across]]
+        shown.add_row(*map(_cell, (*cells, *(f"{column[row]:,}" for column in counts.values()))))
+    _print(shown)
 
 
 def _cell(cell: Any) -> Text:

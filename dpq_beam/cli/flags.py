@@ -175,6 +175,52 @@ BATCH = [
     ),
 ]
 
+STORES = [
+    _flag("--ledger", metavar="FILE", help="Charge this ledger, and refuse a job that would overspend it."),
+    _flag(
+        "--summary",
+        metavar="PATH",
+        help="Also keep the noisy histograms, for `dpq query`: a Parquet file or, for a stream, a folder.",
+    ),
+    _flag(
+        "--bins-from", metavar="SUMMARY", help="Reuse an earlier summary's edges, so that runs add sharply."
+    ),
+]
+
+LEDGER = [
+    _flag("--epsilon", metavar="E", type=float, help="Make the ledger, with this budget for all its jobs."),
+    _flag("--delta", metavar="D", type=float, help="Such as 1e-5.  [default: 0]"),
+    _flag(
+        "--privacy-unit",
+        metavar="COLUMN",
+        multiple=True,
+        help="Whom it protects.  [default: as its first job]",
+    ),
+    _switch("--each-row", help="Instead of --privacy-unit: it protects each row."),
+    _flag(
+        "--neighbours",
+        type=_one_of("add_remove", "replace"),
+        help="'replace' makes a ledger for jobs that hide only the values, as continual ones do.",
+    ),
+    _switch("--json", help="Show it as JSON."),
+]
+
+QUERY = [
+    _flag("-q", "--quantiles", metavar="Q,Q", multiple=True, help="From 0 to 1.  [default: 0.5,0.9,0.99]"),
+    _flag(
+        "--below", metavar="V,V", multiple=True, help="Instead of -q: the share that is less than each value."
+    ),
+    _flag(
+        "--key",
+        metavar="COLUMN",
+        multiple=True,
+        help="Keep these parts of the key, and add up the others. '' adds up all keys.",
+    ),
+    _flag("--window", metavar="LENGTH", help="Add windows up to a day, week or month, a length, or 'all'."),
+    _flag("--timezone", metavar="ZONE", help="For days, weeks and months.  [default: the summaries' own]"),
+    _flag("--plot", metavar="FILE", help="Also draw the distribution, as .png, .svg or .pdf."),
+]
+
 STREAM = [
     _switch("--all-windows", help="Release every window from the first start on, empty or not."),
     _flag("--allowed-lateness", metavar="LENGTH", help="Keep a window open this long after it ends."),

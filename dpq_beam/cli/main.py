@@ -9,9 +9,21 @@ from typing import Any
 import click
 
 from dpq_beam import __version__
-from dpq_beam.cli.flags import BATCH, FILES, OUTPUT, PRIVACY, STREAM, WINDOWS, with_flags
+from dpq_beam.cli.flags import (
+    BATCH,
+    FILES,
+    LEDGER,
+    OUTPUT,
+    PRIVACY,
+    QUERY,
+    STORES,
+    STREAM,
+    WINDOWS,
+    with_flags,
+)
 from dpq_beam.cli.messages import own_messages_only, tell
 from dpq_beam.io.errors import DataError, UsageError, printable
+from dpq_beam.stores.refusals import DamagedStoreError, StoreError
 
 FAILED, WRONG_USAGE, BAD_DATA, INTERRUPTED = 1, 2, 3, 130
 
@@ -63,6 +75,8 @@ def dpq() -> None:
       dpq quantiles ages.csv --value age --each-row --epsilon 1
       dpq plan --each-row --epsilon 1 -q 0.5,0.99
       dpq stream inbox/ --value ms --each-row --epsilon 1 --window 1m --all-windows
+      dpq ledger budget.db --epsilon 3 --delta 1e-5
+      dpq query days/ -q 0.99 --window month
 
     Results go to standard output, and everything else, which is not private, to standard error. The exit
     code is 2 for wrong usage, 3 for bad data and 1 for any other failure.
@@ -71,7 +85,7 @@ def dpq() -> None:
 
 @dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
 @click.argument("words", metavar="FILE...", nargs=-1, type=click.UNPROCESSED)
-@with_flags(PRIVACY, WINDOWS, OUTPUT, BATCH, FILES)
+@with_flags(PRIVACY, WINDOWS, OUTPUT, STORES, BATCH, FILES)
 def quantiles(words: Sequence[str], **flags: Any) -> None:
     """Release private quantiles of files.
 
@@ -95,7 +109,7 @@ def quantiles(words: Sequence[str], **flags: Any) -> None:
 
 @dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
 @click.argument("words", metavar="[FOLDER]", nargs=-1, type=click.UNPROCESSED)
-@with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, FILES)
+@with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, STORES, FILES)
 def stream(words: Sequence[str], **flags: Any) -> None:
     """Release private quantiles of a growing folder or a Kafka topic.
 
@@ -117,12 +131,13 @@ def stream(words: Sequence[str], **flags: Any) -> None:
 
 @dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
 @click.argument("words", metavar="", nargs=-1, type=click.UNPROCESSED)
-@with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, BATCH, FILES)
+@with_flags(PRIVACY, WINDOWS, STREAM, OUTPUT, STORES, BATCH, FILES)
 def plan(words: Sequence[str], **flags: Any) -> None:
     """Explain a job from its parameters alone, at no cost in budget.
 
     It says what is protected, how the budget is split, the memory, the error to expect and what would help.
-    It takes any `quantiles` or `stream` command line, and reads no data.
+    It takes any `quantiles` or `stream` command line, and reads no data. With --ledger it also says
+    whether the job would fit, and exits with 2 if not.
 
     \b
     Example:
@@ -130,7 +145,9 @@ def plan(words: Sequence[str], **flags: Any) -> None:
           --max-partitions-contributed 1 --max-contributions-per-partition 20
     """
     from dpq_beam.cli.arguments import in_flags, plan_of
+    from dpq_beam.cli.ledger_command import fit_words
     from dpq_beam.report.explain import explain
+    from dpq_beam.stores.charging import charge_for
 
     own_messages_only()
     if any(word.startswith("-") for word in words):
@@ -140,15 +157,52 @@ def plan(words: Sequence[str], **flags: Any) -> None:
     given = _given(flags)
     # A windowed job on files must name its timestamp, and takes none of a stream's own flags.
     live = ("timestamp" not in given and "window" in given) or not _ONLY_IN_STREAMS.isdisjoint(given)
-    click.echo(
-        in_flags(
-            explain(
-                plan_of(
-                    given if "values" in given else {"value": "value", **given}, opened_at=0 if live else None
-                )
-            )
-        )
+    planned = plan_of(
+        given if "values" in given else {"value": "value", **given}, opened_at=0 if live else None
     )
+    click.echo(in_flags(explain(planned)))
+    if "ledger" in given:
+        click.echo(f"\n{fit_words(given['ledger'], charge_for(planned, 'dpq plan'))}")
+
+
+@dpq.command(cls=_Command)
+@click.argument("file")
+@with_flags(LEDGER)
+def ledger(file: str, **flags: Any) -> None:
+    """Make a budget that many jobs share, or show what is left of one.
+
+    A job with --ledger FILE is charged before it runs, and is refused if too little is left.
+
+    \b
+    Examples:
+      dpq ledger budget.db --epsilon 3 --delta 1e-5
+      dpq quantiles ages.csv --value age --each-row --epsilon 1 --ledger budget.db
+      dpq ledger budget.db
+    """
+    from dpq_beam.cli.ledger_command import show_ledger
+
+    show_ledger(file, _given(flags))
+
+
+@dpq.command(cls=_Command)
+@click.argument("paths", metavar="SUMMARY...", nargs=-1, required=True)
+@with_flags(QUERY, OUTPUT)
+def query(paths: Sequence[str], **flags: Any) -> None:
+    """Answer from the summaries that earlier jobs kept, at no cost in budget.
+
+    A SUMMARY is a file that --summary wrote, or a folder or glob of them. Histograms of the same key and
+    window are added, which is right if the runs read different rows.
+
+    \b
+    Examples:
+      dpq query monday.parquet -q 0.25,0.75 --plot monday.png
+      dpq query days/ -q 0.99 --window month
+      dpq query days/ --below 200 --key '' --window all
+    """
+    own_messages_only()
+    from dpq_beam.cli.query_command import query_summaries
+
+    query_summaries(paths, _given(flags))
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:
@@ -175,6 +229,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(INTERRUPTED)
     except (UsageError, DataError) as error:
         _fail(str(error), BAD_DATA if isinstance(error, DataError) else WRONG_USAGE)
+    except StoreError as error:
+        flagged = str(error).replace("as max_windows_contributed", "as --max-windows-contributed")
+        _fail(flagged, BAD_DATA if isinstance(error, DamagedStoreError) else WRONG_USAGE)
     except Exception as error:
         if os.environ.get("DPQ_TRACEBACK"):
             raise

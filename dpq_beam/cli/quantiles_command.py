@@ -1,36 +1,40 @@
 """`dpq quantiles`."""
 
+import contextlib
 import dataclasses
 import os
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
 
 from dpq_beam.cli import plot
 from dpq_beam.cli.arguments import Flags, format_of_files, parameters_of, plan_of
 from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
-from dpq_beam.cli.display import explain_gaps, show
+from dpq_beam.cli.display import RECORD_SUFFIX, explain_gaps, output_kind, show, write_with_record
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.cli.formats import taken_as_public, tell_formats
+from dpq_beam.cli.ledger_command import charged_words
 from dpq_beam.cli.messages import children_silenced, tell, tell_counts
 from dpq_beam.cli.progress import progress_bar
 from dpq_beam.io import atomic
-from dpq_beam.io.errors import UsageError, printable
+from dpq_beam.io.errors import DataError, UsageError, printable
 from dpq_beam.io.files.planning import SPLIT_BYTES, plan_splits
 from dpq_beam.io.files.split import FileSplit
-from dpq_beam.io.writers import format_of, privacy_record, render
+from dpq_beam.io.writers import privacy_record
 from dpq_beam.jobs.batch import run_batch
 from dpq_beam.jobs.places import job_places
 from dpq_beam.jobs.reading import Job
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.job.stages import Stages, advise_tighter_bounds
 from dpq_beam.report.result_table import result_table
+from dpq_beam.stores.charging import charge_for, reserving
+from dpq_beam.stores.ledger import Ledger
+from dpq_beam.stores.summary_format import summary_bytes
 
 _LOCAL_RUNNERS = ("", "direct", "fnapi")
-_RECORD_SUFFIX = ".privacy.json"
+_MOST_PATHS_NAMED = 3
 # Where work is shared out, and where a runner holds all of a split's rows at once.
 _SHARED_SPLIT_BYTES = 16 << 20
 _MOST_SPLITS_A_TASK = 256
@@ -43,33 +47,46 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
     plan, parameters = plan_of(flags), parameters_of(flags)
     job = Job(Stages(plan), format_of_files(flags), flags.get("timestamp"))
     options, is_shared = _pipeline_options(beam_flags, flags.get("workers"))
-    output = flags.get("output")
-    kind = flags.get("output_format") or (format_of(output) if output else None)
-    if kind == "parquet" and not output and sys.stdout.isatty():
-        raise UsageError("Parquet is not for a terminal. Give --output FILE.")
-    if kind == "table" and output:
-        raise UsageError("--output-format table is for the screen. Remove it, or --output.")
+    output, kind = flags.get("output"), output_kind(flags)
     picture = plot.check_plot(flags["plot"]) if "plot" in flags else None
+    source = (
+        f"dpq quantiles {' '.join(paths[:_MOST_PATHS_NAMED])}{' and more' * (len(paths) > _MOST_PATHS_NAMED)}"
+    )
+    if "ledger" in flags:  # A job that cannot be paid for opens no input at all.
+        Ledger(flags["ledger"]).check(charge_for(plan, source))
     columns = dataclasses.replace(job.columns, keep_integers=True)
     splits = plan_splits(paths, columns, job.format, _SHARED_SPLIT_BYTES if is_shared else SPLIT_BYTES)
-    _check_outputs([output, output and output + _RECORD_SUFFIX, flags.get("plot")], splits)
-    plan = dataclasses.replace(plan, assumed=taken_as_public(splits))
+    _check_outputs(flags, splits)
+    plan = dataclasses.replace(plan, assumed=(*plan.assumed, *taken_as_public(splits)))
     job = dataclasses.replace(job, stages=Stages(plan))
     tell_formats(splits)
     if runner_named(beam_flags) == "dask":
         _share_splits_on_dask(options, len(splits), has_units=bool(plan.settings.unit))
 
+    # The charge comes after the files' formats and columns are checked. That reads rows, but shows no noise.
+    # If a job on this machine then fails, any noise that it drew was in a private folder that is now removed.
+    is_local = runner_named(beam_flags) in _LOCAL_RUNNERS
+    is_sealed = is_local and not options.view_as(GoogleCloudOptions).temp_location
     with (
-        job_places(options, output, on_this_machine=runner_named(beam_flags) in _LOCAL_RUNNERS) as places,
+        job_places(options, output, on_this_machine=is_local) as places,
+        reserving(plan, source, harmless=(UsageError, DataError) if is_sealed else ()) as balance,
+        _telling_of_charge(is_final=balance is not None and not is_sealed),
         children_silenced(),
         progress_bar(sum(split.size for split in splits), places.progress),
     ):
         answers, tally = run_batch(job, splits, options, places)
     table = result_table(plan, answers, keep_unsupported="keep_unsupported" in flags)
-    _publish(plan, table, output, kind, privacy_record(plan, parameters))
+    try:
+        _publish(plan, table, output, kind, privacy_record(plan, parameters))
+    finally:  # It is paid for, even if the results could not be written.
+        if "summary" in flags:
+            atomic.replace(flags["summary"], summary_bytes(plan, answers))
+            tell(f"Kept the noisy histograms in {flags['summary']}, for `dpq query`.")
     if picture:
         atomic.replace(flags["plot"], plot.draw(plan, table, picture))
     tell(str(plan.guarantee))
+    if balance:
+        tell(charged_words(flags["ledger"], balance))
     explain_gaps(plan, table)
     if tally is None:
         tell(
@@ -125,14 +142,31 @@ def _share_splits_on_dask(options: PipelineOptions, splits: int, *, has_units: b
         dask.partition_size = min(-(-splits // threads), _MOST_SPLITS_A_TASK)
 
 
-def _check_outputs(outputs: Sequence[str | None], splits: Sequence[FileSplit]) -> None:
-    inputs = {os.path.realpath(split.path) for split in splits}
-    for path in filter(None, outputs):
-        if os.path.realpath(path) in inputs:
-            raise UsageError(f"{printable(path)} is also an input. Write the results somewhere else.")
+@contextlib.contextmanager
+def _telling_of_charge(*, is_final: bool) -> Iterator[None]:
+    try:
+        yield
+    except Exception:
+        if is_final:
+            tell(
+                "The ledger keeps this job's charge, since workers may have left noise where it can be seen."
+            )
+        raise
+
+
+def _check_outputs(flags: Flags, splits: Sequence[FileSplit]) -> None:
+    taken = dict.fromkeys((os.path.realpath(split.path) for split in splits), "an input")
+    if "ledger" in flags:
+        taken[os.path.realpath(flags["ledger"])] = "the ledger"
+    output, summary = flags.get("output"), flags.get("summary")
+    for path in filter(None, (output, output and output + RECORD_SUFFIX, flags.get("plot"), summary)):
+        if use := taken.get(os.path.realpath(path)):
+            raise UsageError(f"{printable(path)} is also {use}. Write the results somewhere else.")
+        taken[os.path.realpath(path)] = "another output"
         atomic.check_writable(path)
-    if outputs[0] and FileSystems.exists(outputs[0]):
-        tell(f"{outputs[0]} will be replaced. If both versions are seen, both count against the budget.")
+    for path in filter(None, (output, summary)):
+        if FileSystems.exists(path):
+            tell(f"{path} will be replaced. If both versions are seen, both count against the budget.")
 
 
 def _publish(plan: Plan, table: pa.Table, output: str | None, kind: str | None, record: bytes) -> None:
@@ -140,10 +174,9 @@ def _publish(plan: Plan, table: pa.Table, output: str | None, kind: str | None, 
         show(plan, table, kind, record)
         return
     try:
-        atomic.replace_with_record(output, render(table, kind, record), output + _RECORD_SUFFIX, record)
+        write_with_record(output, table, kind, record)
     except OSError as error:
         show(plan, table, None, record)
         raise RuntimeError(
             f"{output} could not be written ({error}), so the results went to standard output."
         ) from None
-    tell(f"Wrote {output}, and its parameters and guarantee to {output}{_RECORD_SUFFIX}.")

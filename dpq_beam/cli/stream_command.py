@@ -20,6 +20,7 @@ from dpq_beam.cli.beam_flags import options_in_force, part_words, runner_named
 from dpq_beam.cli.display import show
 from dpq_beam.cli.extras import require_extra
 from dpq_beam.cli.formats import not_pinned
+from dpq_beam.cli.ledger_command import charged_words
 from dpq_beam.cli.messages import tell, tell_counts
 from dpq_beam.io.errors import UsageError, printable
 from dpq_beam.io.file_access import is_local
@@ -31,12 +32,14 @@ from dpq_beam.jobs.stream.folder import Folder
 from dpq_beam.jobs.stream.inbox import Inbox
 from dpq_beam.jobs.stream.journal import Journal
 from dpq_beam.jobs.stream.pipeline import run_stream
-from dpq_beam.jobs.stream.sink import OutputFolder, Show, Sink
+from dpq_beam.jobs.stream.sink import OutputFolder, Show, Sink, identity_of
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.runners.beam_internals import silence_worker_tracebacks
 from dpq_beam.runners.prism import running_prism
+from dpq_beam.stores.charging import charge_for
+from dpq_beam.stores.ledger import Ledger
 from dpq_beam.transforms.windowing import Closing
 
 _REPORT_SECONDS = 60
@@ -67,7 +70,7 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     paths, beam_flags = part_words(words)
     _check_flags(paths, beam_flags, flags)
     given = options_in_force(beam_flags)
-    plan_of(flags, opened_at=0)  # This comes first, so wrong arguments leave no state.
+    wanted = plan_of(flags, opened_at=0)  # This comes first, so wrong arguments leave no state.
     lateness, settle = (
         spelling.length(flag(name), flags.get(name, default))
         for name, default in (("allowed_lateness", "0"), ("settle", "1s"))
@@ -80,7 +83,10 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     state = flags.get("state") or (
         os.path.join(paths[0], ".dpq-state") if paths else f".dpq-state-{flags['kafka_topic']}"
     )
-    _check_places(paths, state, flags.get("output"))
+    _check_places(paths, state, flags)
+    source = f"dpq stream {paths[0] if paths else flags['kafka_topic']}"
+    if "ledger" in flags and not Journal.exists(state):
+        Ledger(flags["ledger"]).check(charge_for(wanted, source))
     parameters = parameters_of(flags)
 
     def composition(settled: Flags) -> dict[str, Any]:
@@ -90,10 +96,14 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
 
     # A journal with nothing settled was begun by the first release.
     journal = Journal(state, parameters, {"defaults": 2}, composition)
+    if "summary" in flags and not journal.settled:
+        raise UsageError(
+            "This stream began with a method that has no summaries, and keeps it. Remove --summary."
+        )
     plan = plan_of(flags, journal.opened_at, inherited=not journal.settled)
     if paths:
         files = Job(Stages(plan), format_of_files(flags), flags.get("timestamp"))
-        plan = dataclasses.replace(plan, assumed=not_pinned(files.format, files.columns))
+        plan = dataclasses.replace(plan, assumed=(*plan.assumed, *not_pinned(files.format, files.columns)))
     job = Job(Stages(plan, journal.salt), format_of_files(flags), flags.get("timestamp"))
     closing = Closing(plan.windows, lateness) if plan.windows else None
     scratch = os.path.join(state, "replay")
@@ -113,6 +123,9 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     _stop_on_signals(counts)
 
     def begin() -> Feed:
+        if "ledger" in flags:  # Every check has passed, and no row has been read.
+            balance = Ledger(flags["ledger"]).reserve(charge_for(plan, source, identity_of(journal)))
+            tell(charged_words(flags["ledger"], balance))
         tell(str(plan.guarantee))
         tell(
             f"Watching {paths[0] if paths else flags['kafka_topic']}. Its state, not private, is in {state}."
@@ -162,11 +175,21 @@ def _check_flags(paths: Sequence[str], beam_flags: Sequence[str], flags: Flags) 
         raise UsageError("`dpq stream` runs on Prism, which fires windows while it reads. Remove --runner.")
 
 
-def _check_places(paths: Sequence[str], state: str, output: str | None) -> None:
-    for name, path in (("--output", output), ("--state", state)):
+def _check_places(paths: Sequence[str], state: str, flags: Flags) -> None:
+    output, summary, ledger = map(flags.get, ("output", "summary", "ledger"))
+    for name, path in (
+        ("--output", output),
+        ("--state", state),
+        ("--summary", summary),
+        ("--ledger", ledger),
+    ):
         if paths and path and is_local(path) and _is_watched(path, paths[0]):
             raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
+    if summary and output and os.path.realpath(summary) == os.path.realpath(output):
+        raise UsageError("--summary and --output would give their files the same names. Use two folders.")
     for path in (*paths, state):
+        if summary and is_local(summary) and Path(path).resolve().is_relative_to(Path(summary).resolve()):
+            raise UsageError(f"{printable(path)} is not private. Give --summary a folder of its own.")
         if output and is_local(output) and Path(path).resolve().is_relative_to(Path(output).resolve()):
             fault = (
                 f"{printable(path)} is not private, and lies inside --output, which is meant to be "

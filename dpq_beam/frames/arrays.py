@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, Unpack
 
@@ -25,6 +26,9 @@ from dpq_beam.privacy.release import Release
 from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.partitions import roster_of
 from dpq_beam.privacy.tally import Tally
+from dpq_beam.stores.charging import reserving
+from dpq_beam.stores.local_files import replacing
+from dpq_beam.stores.summary_format import summary_bytes
 
 
 def private_quantiles(values: Any, quantiles: Sequence[float], **options: Unpack[Options]) -> Release:
@@ -43,16 +47,27 @@ def private_quantiles(values: Any, quantiles: Sequence[float], **options: Unpack
 
 
 def answers_of(data: Any, plan: Plan) -> Answers:
-    """Runs the five stages in this process."""
+    """Runs the five stages in this process. It charges the plan's ledger, and writes its summary."""
+    if plan.settings.summary is None:
+        return _released(data, plan)
+    with replacing(plan.settings.summary) as write:
+        answers = _released(data, replace(plan, keeps_summaries=True))
+        write(summary_bytes(plan, answers))
+    return answers
+
+
+def _released(data: Any, plan: Plan) -> Answers:
     stages, tally = Stages(plan), Tally()
     heaps, trimmed = [Heap(query) for query in stages.queries], [list[Rows]() for _ in stages.queries]
-    for columns in _columns(plan.settings, data):
-        prepared = stages.prepare(columns, None, tally)
-        for query, heap, held in zip(stages.queries, heaps, trimmed, strict=True):
-            if len(rows := query.own_rows(prepared)) and plan.settings.unit:
-                held.append(query.trim(rows, tally))
-            else:
-                heap.add_rows(rows)
+    # No noise is drawn until every row is read, so a failure before then, such as an unknown column, is free.
+    with reserving(plan, "In memory", harmless=(Exception,)):
+        for columns in _columns(plan.settings, data):
+            prepared = stages.prepare(columns, None, tally)
+            for query, heap, held in zip(stages.queries, heaps, trimmed, strict=True):
+                if len(rows := query.own_rows(prepared)) and plan.settings.unit:
+                    held.append(query.trim(rows, tally))
+                else:
+                    heap.add_rows(rows)
     answers = []
     for query, heap, held in zip(stages.queries, heaps, trimmed, strict=True):
         if held:

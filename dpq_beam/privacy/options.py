@@ -1,5 +1,6 @@
 """The keyword arguments that every entry point shares, and the markers that some of them take."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
 from typing import Any, Literal, Required, TypedDict
@@ -68,3 +69,6 @@ class Options(TypedDict, total=False):
     # The shares that buy the count behind `rank_error`, and the choice of private keys and windows.
     count_share: float
     selection_share: float
+    # A ledger that must pay for the job, and a file (for a stream, a folder) for its noisy histograms.
+    ledger: str | os.PathLike[str] | None
+    summary: str | os.PathLike[str] | None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import numbers
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -77,15 +78,18 @@ class Settings(Fields):
     selection_share: Fraction
     given: frozenset[str]  # the options that the call set
     per_unit: PerUnit | None
+    ledger: str | None
+    summary: str | None
     queries: tuple[Query, ...] = ()  # empty unless the job has several values or groupings
 
     def __post_init__(self) -> None:
         if self.may_adapt:
             return
-        if self.method == "adaptive" or self.bins:
+        if self.method == "adaptive" or self.bins or self.summary:
             other = 'neighbours="replace"' if self.neighbours == "replace" else f'method="{self.method}"'
             clash = min(self.given & _POINTWISE_OPTIONS, default=other)
-            what = "bins is for the adaptive method, which" if self.bins else "The adaptive method"
+            option = "summary" if self.summary else "bins" if self.bins else None
+            what = f"{option} is for the adaptive method, which" if option else "The adaptive method"
             raise ValueError(f"{what} does not go with {clash}. Remove one of them.")
         if self.caps.weighs_keys or self.caps.weighs_values:
             raise ValueError(
@@ -137,6 +141,7 @@ class Settings(Fields):
             options = {**options, "value": one}
         value, key, unit = _fields(options, keyed)
         method, exact_counts = _method(options)
+        ledger, summary = _stores(options)
         grid, bins = grid_and_bins(*map(options.get, ("bounds", "resolution", "significant_digits", "bins")))
         alpha = Fraction(0) if grid.size <= _MOST_LOSSLESS_POINTS else _DEFAULT_ALPHA
         alpha = alpha if options.get("alpha") is None else exact_alpha(options["alpha"])
@@ -152,6 +157,8 @@ class Settings(Fields):
             composite_key=isinstance(options.get("key"), tuple | list),
             unit=unit,
             values=(),
+            ledger=ledger,
+            summary=summary,
             per_unit=_per_unit(options, bool(unit), grid),
             caps=_caps(options, bool(unit), public_keys),
             public_keys=public_keys,
@@ -160,7 +167,7 @@ class Settings(Fields):
             bins=bins,
             alpha=alpha,
             exact_counts=exact_counts,
-            method=method,
+            method=method or ("adaptive" if summary else None),
             neighbours=_choice("neighbours", options.get("neighbours", "add_remove"), Neighbours),
             count_share=_share("count_share", options.get("count_share"), default=0.05),
             selection_share=_share("selection_share", options.get("selection_share"), default=0.25),
@@ -261,6 +268,18 @@ def _method(options: Mapping[str, Any]) -> tuple[Method | None, bool]:
     if method not in (None, "exponential") and not exact_counts:
         raise ValueError(f"The {method} method reads only the exact counts. Remove exact_counts=False.")
     return method, exact_counts
+
+
+def _stores(options: Mapping[str, Any]) -> tuple[str | None, str | None]:
+    """The paths of the ledger and the summary."""
+    paths = {name: options[name] for name in ("ledger", "summary") if options.get(name) is not None}
+    for name, path in paths.items():
+        if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+            raise TypeError(f"{name} must be the path of a file, not {path!r}.")
+        paths[name] = os.fspath(path)
+    if len(set(map(os.path.realpath, paths.values()))) < len(paths):
+        raise ValueError("The summary would replace the ledger. Give it a path of its own.")
+    return paths.get("ledger"), paths.get("summary")
 
 
 def _field_list(name: str, given: Any) -> tuple[Field, ...]:

@@ -25,6 +25,7 @@ from dpq_beam.sketch.encoding import Envelope
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.base import OurTransform, published, without_window
 from dpq_beam.transforms.ingest import Ingest
+from dpq_beam.transforms.paying import paid_for
 from dpq_beam.transforms.schema_check import check_fields
 
 # The body: the key's values so far and the accumulators in its bag (8 bytes each), then the schedule and
@@ -162,9 +163,9 @@ class _ContinualQuantiles(OurTransform):
         plan = self._plan
         stages = Stages(plan)
         rows = elements | Ingest(stages, timed=True)
+        reached = (rows | Admit(stages) if self._settings.unit else rows) | Checkpoints(plan)
         return (
-            (rows | Admit(stages) if self._settings.unit else rows)
-            | Checkpoints(self._plan)
+            paid_for(reached, plan, self.label)
             | "Publish"
             >> beam.FlatMap(lambda at: published(plan, at.answers, at.checkpoint)).with_output_types(
                 tuple[int, Any]

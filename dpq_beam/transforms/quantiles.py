@@ -22,6 +22,8 @@ from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.base import OurTransform, published, without_window
 from dpq_beam.transforms.graph import DealFn, ReleaseShards
 from dpq_beam.transforms.ingest import Ingest
+from dpq_beam.transforms.keeping import KeepSummary
+from dpq_beam.transforms.paying import paid_for
 from dpq_beam.transforms.schema_check import check_fields
 from dpq_beam.transforms.windowing import Closing, IntoOwnWindows, windows_of
 
@@ -63,7 +65,13 @@ class _PrivateQuantiles(OurTransform):
         # A runner that may compute the pool again would show two draws of it, in different partitions.
         self._pooling = "none" if not keeps_shuffles(elements.pipeline) else "window" if streaming else "job"
         opened_at = time.time_ns() // 1000 if streaming else None
-        plan = Plan(settings, windows, opened_at=opened_at, pooling=self._pooling)
+        plan = Plan(
+            settings,
+            windows,
+            opened_at=opened_at,
+            pooling=self._pooling,
+            keeps_summaries=bool(settings.summary),
+        )
         stages, closing, openings = Stages(plan), None, None
         rows = elements | Ingest(stages, timed=windows is not None)
         if streaming and windows:
@@ -72,17 +80,25 @@ class _PrivateQuantiles(OurTransform):
                 rows = rows | Admit(stages)
             if settings.public_windows is ALL_WINDOWS and plan.announces:
                 openings = _heartbeat(elements.pipeline, windows, plan)
+        shards = (
+            rows | "Deal" >> beam.ParDo(DealFn(stages, closing)) | ReleaseShards(stages, closing, openings)
+        )
+        shards = paid_for(shards, plan, self.label)
+        keep = KeepSummary(stages, settings.summary, closing) if settings.summary else beam.Map(_answers)
         numbered = (
-            rows
-            | "Deal" >> beam.ParDo(DealFn(stages, closing))
-            | ReleaseShards(stages, closing, openings)
+            shards
+            | "Answers" >> keep
             | "Publish"
-            >> beam.FlatMap(lambda shard: published(plan, shard.answers)).with_output_types(tuple[int, Any])
+            >> beam.FlatMap(lambda answers: published(plan, answers)).with_output_types(tuple[int, Any])
             # Where shuffles are durable, a retry of a later step now reads this draw and makes no other.
             | "Checkpoint" >> beam.Reshuffle()
         )
         last = beam.Map(without_window) if windows is None else IntoOwnWindows(windows, elements.windowing)
         return numbered | last.with_output_types(self._output_type())
+
+
+def _answers(shard: Any) -> Any:
+    return shard.answers
 
 
 def _heartbeat(pipeline: beam.Pipeline, windows: RegularWindows, plan: Plan) -> beam.PCollection:

@@ -3,6 +3,7 @@
 import contextlib
 import fnmatch
 import glob
+import hashlib
 import json
 import logging
 import os
@@ -21,13 +22,16 @@ from dpq_beam.io.writers import render
 from dpq_beam.jobs.stream.journal import Journal
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.rows import from_bytes, to_bytes
-from dpq_beam.privacy.domain.times import from_nanoseconds
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.report.result_table import result_table
+from dpq_beam.stores.summary_format import summary_bytes
 from dpq_beam.transforms.continual import Reached
+from dpq_beam.transforms.keeping import prepare_folder, window_name
 
 _RECORD = "_privacy.json"
+# A window's summary is committed under this key, which is no name's encoding.
+_SUMMARY = b"#summary"
 
 Show = Callable[[int, bytes, pa.Table], None]
 
@@ -38,10 +42,23 @@ class Sink:
     def __init__(self, plan: Plan, journal: Journal, show: Show, *, keep_unsupported: bool) -> None:
         self._plan, self._journal, self._show, self._keep_unsupported = plan, journal, show, keep_unsupported
         self._showing = threading.Lock()
+        if folder := plan.settings.summary:
+            prepare_folder(folder, _RECORD)
+            if _holds_releases(folder) and not journal.has_commits:
+                raise UsageError(f"{printable(folder)} holds another stream's summaries. Give a new folder.")
 
     def commit_window(self, window: int, answers: Answers) -> None:
         """A window with no key selected is committed too, or a replay would give its keys a second chance."""
-        self._journal.commit(window, b"", self._table(answers))
+        table = self._table(answers)
+        if self._plan.keeps_summaries and table:
+            with self._journal.transaction():
+                # If the window was committed without a summary, a replay's would be a second draw.
+                if not self._journal.is_committed(window):
+                    summary = summary_bytes(self._plan, answers, identity_of(self._journal))
+                    self._journal.commit(window, _SUMMARY, summary)
+                self._journal.commit(window, b"", table)
+        else:
+            self._journal.commit(window, b"", table)
         self.show_committed()
 
     def commit_checkpoint(self, reached: Reached) -> None:
@@ -54,9 +71,23 @@ class Sink:
 
     def show_committed(self) -> None:
         with self._showing:
-            for number, key, table in self._journal.unshown():
-                self._show(number, key, from_bytes(table))
+            for number, key, stored in self._journal.unshown():
+                if key != _SUMMARY:
+                    self._show(number, key, from_bytes(stored))
+                elif self._plan.settings.summary and self._plan.windows:
+                    name = f"{window_name(self._plan.windows, number)}.parquet"
+                    _write_once(FileSystems.join(self._plan.settings.summary, name), stored)
+                else:
+                    continue  # It waits for a start that has a folder for it.
                 self._journal.mark_shown(number, key)
+
+
+def identity_of(journal: Journal) -> str:
+    """A random name for a stream's state, which stays the same when it restarts or moves.
+
+    It is a hash, so that publishing it does not give away the salt.
+    """
+    return hashlib.sha256(f"{journal.salt} {journal.opened_at}".encode()).hexdigest()[:32]
 
 
 class OutputFolder:
@@ -65,10 +96,7 @@ class OutputFolder:
     def __init__(self, path: str, kind: str, plan: Plan, record: bytes, journal: Journal) -> None:
         self._path, self._kind, self._plan, self._record = path, kind, plan, record
         self._record_path = FileSystems.join(path, _RECORD)
-        if is_local(path):
-            with contextlib.suppress(OSError):  # The check below says what is wrong.
-                os.makedirs(path)
-        atomic.check_writable(self._record_path)
+        prepare_folder(path, _RECORD)
         if _holds_releases(path) and not (journal.has_commits and self._is_ours()):
             raise UsageError(
                 f"{printable(path)} holds another stream's releases, and this --state knows nothing of them. "
@@ -92,24 +120,26 @@ class OutputFolder:
                 "releases. Give --output a folder of its own."
             )
         path = FileSystems.join(self._path, f"{self._name(number, key)}.{self._kind}")
-        data = render(table, self._kind, self._record)
-        with _named_in_errors(path):
-            stored = atomic.create_if_absent(path, data)
-        if stored != data:
-            logging.getLogger("dpq_beam").warning(
-                "%s exists with other contents, and is left as it is. Does another stream write there?",
-                printable(path),
-            )
+        _write_once(path, render(table, self._kind, self._record))
 
     def _name(self, number: int, key: bytes) -> str:
         if self._plan.windows:
-            start = from_nanoseconds(self._plan.windows.span(number)[0] * 1000, "time")
-            return f"window-{start:%Y%m%dT%H%M%S}.{start.microsecond // 1000:03}Z"
+            return window_name(self._plan.windows, number)
         if not key:
             return f"checkpoint-{number:05}"
         # The hash tells apart keys that share their first 60 characters, or differ only in case.
         spelled = quote(str(names.decode(key)), safe="", errors="replace")[:60]
         return f"key-{spelled}-{xxhash.xxh3_64_hexdigest(key)}-checkpoint-{number:05}"
+
+
+def _write_once(path: str, data: bytes) -> None:
+    with _named_in_errors(path):
+        stored = atomic.create_if_absent(path, data)
+    if stored != data:
+        logging.getLogger("dpq_beam").warning(
+            "%s exists with other contents, and is left as it is. Does another stream write there?",
+            printable(path),
+        )
 
 
 @contextlib.contextmanager

@@ -96,12 +96,11 @@ def _tolerances(grid: Grid, values: NDArray[Any], firsts: Integers, lasts: Integ
 _FLOATS = pa.list_(pa.float64())
 HISTOGRAM = pa.struct(
     {
-        "edges": pa.list_(pa.int64()),
+        "starts": pa.list_(pa.int64()),
         "running": _FLOATS,
         "variances": _FLOATS,
         "covariances": _FLOATS,
         "reach": pa.float64(),
-        "usual": pa.int64(),
         "step": pa.float64(),
     }
 )
@@ -110,7 +109,7 @@ HISTOGRAM = pa.struct(
 def histogram_column(noisy: Sequence[Measured], quantiles: int) -> pa.Array:
     """Each partition's histogram on the first row of its answers, and null on the others.
 
-    `edges` are the grid points at which the bins start. Masses are in the units of `noisy_count`.
+    `starts` are the grid points at which the bins start. Masses are in the units of `noisy_count`.
     """
     parts = [pa.array([], HISTOGRAM)]
     for part in noisy:
@@ -121,7 +120,7 @@ def histogram_column(noisy: Sequence[Measured], quantiles: int) -> pa.Array:
         )
         rows = [part.axis.cells.first(part.histograms.starts), running / part.one, *spreads]
         lists = [pa.FixedSizeListArray.from_arrays(np.ravel(row), row.shape[1]) for row in rows]
-        constants = [pa.repeat(cell, count) for cell in (noise.reach, part.pool.usual, part.pool.step)]
+        constants = [pa.repeat(cell, count) for cell in (noise.reach, part.pool.step)]
         parts.append(pa.StructArray.from_arrays([*lists, *constants], HISTOGRAM.names).cast(HISTOGRAM))
     histograms = pa.concat_arrays(parts)
     owners, places = np.divmod(np.arange(len(histograms) * quantiles), quantiles)

@@ -1,0 +1,62 @@
+"""What a plan costs, as a ledger records it."""
+
+import uuid
+from contextlib import AbstractContextManager, nullcontext
+from datetime import UTC, datetime
+
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.options import EACH_WINDOW
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.report.result_table import key_columns
+from dpq_beam.report.wording import percentile
+from dpq_beam.stores.ledger import Amount, Balance, Charge, Ledger, unit_named
+from dpq_beam.stores.refusals import StoreError
+from dpq_beam.stores.summary_format import value_names
+
+_MOST_QUANTILES_NAMED = 5
+_PUBLIC_OPTIONS = {
+    "public_partitions": "the list of keys",
+    "public_windows": "which windows there are",
+    "bounds": "the bounds",
+    "bins": "the bins",
+}
+
+
+def charge_for(plan: Plan, source: str, identity: str | None = None) -> Charge:
+    """`source` says what runs the plan. Without an `identity`, the charge is a new one."""
+    settings = plan.settings
+    if settings.caps.periods is EACH_WINDOW:
+        raise StoreError(
+            "A ledger counts all that is spent on a person, and this job protects them in each window alone, "
+            "which has no total. Give a number as max_windows_contributed, or run it without the ledger."
+        )
+    given = [phrase for name, phrase in _PUBLIC_OPTIONS.items() if name in settings.given]
+    return Charge(
+        identity or uuid.uuid4().hex,
+        datetime.now(UTC).replace(microsecond=0),
+        f"{source}: {_described(settings, windowed=plan.windows is not None)}",
+        Amount(settings.epsilon, settings.delta),
+        settings.neighbours,
+        unit_named(settings.unit),
+        (*given, *plan.guarantee.public),
+    )
+
+
+def reserving(
+    plan: Plan, source: str, harmless: tuple[type[Exception], ...]
+) -> AbstractContextManager[Balance | None]:
+    """`Ledger.reserving` for the plan's ledger, if it has one."""
+    path = plan.settings.ledger
+    return nullcontext() if path is None else Ledger(path).reserving(charge_for(plan, source), harmless)
+
+
+def _described(settings: Settings, *, windowed: bool) -> str:
+    """Such as `p50, p90 of dep_delay by carrier, window`."""
+    quantiles = [percentile(float(quantile)) for quantile in settings.quantiles]
+    asked = ", ".join(quantiles) if len(quantiles) <= _MOST_QUANTILES_NAMED else f"{len(quantiles)} quantiles"
+    reduced = f"each unit's {settings.per_unit} of " if settings.per_unit else ""
+    groups = ", ".join(key_columns(settings) + ["window"] * windowed)
+    totals = ", with totals" if len({query.grouping for query in settings.queries}) > 1 else ""
+    return (
+        f"{asked} of {reduced}{', '.join(value_names(settings))}{f' by {groups}' if groups else ''}{totals}"
+    )

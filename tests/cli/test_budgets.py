@@ -1,0 +1,148 @@
+"""`dpq ledger`, `dpq query`, and the flags that feed them."""
+
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import dpq_beam as dpq
+
+JOB = "--value ms --each-row -q 0.5"
+EXACT = f"{JOB} --epsilon 1e9 --delta 1e-9 --bounds 0 100 --resolution 1 --bins 10,20,30,40,50"
+DAYS = ["2024-01-29", "2024-01-30", "2024-01-31", "2024-02-01", "2024-02-02"]
+
+
+@pytest.fixture
+def run(dpq_command):
+    """The command, beside a file with 50 rows on each of five days. Route b has none on the first."""
+    rows = [
+        f"{day}T{ms % 24:02}:30Z,{'b' if ms >= 40 and day != DAYS[0] else 'a'},u{ms},{ms}"
+        for day in DAYS
+        for ms in range(50)
+    ]
+    Path("in.csv").write_text("\n".join(["time,route,user,ms", *rows]))
+    return dpq_command
+
+
+def spent():
+    return dpq.Ledger("l.db").balance().spent.epsilon
+
+
+def test_a_ledger_is_charged_shown_and_then_refuses(run):
+    assert "Left:     epsilon=1.5, delta=1e-5" in run("ledger l.db --epsilon 1.5 --delta 1e-5").out
+    job = f"in.csv {JOB} --epsilon 1 --ledger l.db"
+    assert "would leave epsilon=0.5" in run(f"plan {job}").out
+    assert "epsilon=0.5, delta=1e-5 left" in run(f"quantiles {job} -o out.csv").err
+    shown = run("ledger l.db").out
+    assert "dpq quantiles in.csv: p50 of ms" in shown and "the decimal mark" in shown
+    assert json.loads(run("ledger l.db --json").out)["left"] == {"epsilon": 0.5, "delta": 1e-5}
+    assert "l.db" not in Path("out.csv.privacy.json").read_text()
+    for command in ("quantiles", "plan"):
+        refused = run(f"{command} {job}")
+        assert refused.code == 2 and "only epsilon=0.5" in refused.err and "Reading" not in refused.err
+    assert run("ledger l.db --epsilon 9").code == 2 and spent() == 1
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        "--key typo --delta 1e-6",
+        "missing.csv",
+        "-o no/folder/out.csv",
+        "--summary no/folder/s.parquet",
+        "--summary in.csv",
+        "--summary s.parquet -o s.parquet",
+        "-o l.db --output-format csv",
+        "--bins-from missing.parquet",
+        "--plto p.png",
+    ],
+)
+def test_a_usage_error_costs_nothing(run, mistake):
+    run("ledger l.db --epsilon 1 --delta 1e-6")
+    assert run(f"quantiles in.csv {JOB} --epsilon 1 --ledger l.db {mistake}").code == 2
+    assert spent() == 0
+
+
+def test_a_failed_job_is_refunded_only_if_its_noise_cannot_have_been_seen(run):
+    run("ledger l.db --epsilon 3")
+    # The damage is too far in for planning to see.
+    Path("bad.csv.gz").write_bytes(gzip.compress(b"ms\n" + b"1234567\n" * 10**6)[:-20])
+    Path("shared").mkdir()
+    job = f"quantiles bad.csv.gz {JOB} --epsilon 1 --ledger l.db"
+    assert run(job).code == 3 and spent() == 0
+    failed = run(f"{job} --temp_location shared")
+    assert failed.code == 3 and "keeps this job's charge" in failed.err and spent() == 1
+
+
+def test_protecting_each_window_alone_is_refused(run):
+    run("ledger l.db --epsilon 3 --delta 1e-5")
+    job = "quantiles in.csv --value ms --privacy-unit user --timestamp time --window day --epsilon 1"
+    job += " --delta 1e-6"
+    refused = run(f"{job} --ledger l.db --max-windows-contributed each")
+    assert refused.code == 2 and "as --max-windows-contributed" in refused.err
+    assert run(f"{job} --ledger l.db --max-windows-contributed 5").code == 0 and spent() == 1
+
+
+def covered(outcome):
+    return [(row["window_start"][:10], int(row["noisy_count"]), int(row["windows"])) for row in outcome.rows]
+
+
+def test_days_add_up_to_weeks_and_months(run):
+    run(f"quantiles in.csv {EXACT} --key route --timestamp time --window day --summary s.parquet")
+    assert covered(run("query s.parquet -q 0.5 --window month")) == [
+        ("2024-01-01", 130, 3),
+        ("2024-01-01", 20, 2),
+        ("2024-02-01", 80, 2),
+        ("2024-02-01", 20, 2),
+    ]
+    assert covered(run("query s.parquet -q 0.5 --window week --key", "")) == [("2024-01-29", 250, 5)]
+    assert len(run("query s.parquet -q 0.5").rows) == 9
+    table = run("query s.parquet --below 20 --window all --output-format table --key", "")
+    assert "40.0000% (" in table.out and "leaves out any key" in table.err
+    for coarser in ("--window 1h", "--window month --timezone Asia/Tokyo"):
+        refused = run(f"query s.parquet {coarser}")
+        assert refused.code == 2 and "cannot be cut" in refused.err
+
+
+def test_sliding_and_overlapping_windows_are_not_counted_twice(run):
+    timed = f"quantiles in.csv {EXACT} --timestamp time"
+    run(f"{timed} --window 12h --period 4h --summary sliding.parquet")
+    assert covered(run("query sliding.parquet -q 0.5 --window day")) == [(day, 50, 2) for day in DAYS]
+    assert run("query sliding.parquet -q 0.5 --window all").column("noisy_count") == ["250"]
+    run(f"{timed} --window day --summary days.parquet")
+    refused = run("query sliding.parquet days.parquet --window week")
+    assert refused.code == 2 and "overlap" in refused.err
+    run(f"{timed} --window day --summary again.parquet")
+    assert "More than one run has 5 of the windows" in run("query days.parquet again.parquet").err
+
+
+def test_bins_from_reuses_edges_and_says_so(run):
+    job = f"quantiles in.csv {JOB} --epsilon 100"
+    run(f"{job} --summary 1.parquet")
+    for day in (2, 3):
+        assert run(f"{job} --summary {day}.parquet --bins-from {day - 1}.parquet -o out.csv").code == 0
+    record = json.loads(Path("out.csv.privacy.json").read_text())
+    assert "earlier release's private output" in record["guarantee"]["statement"]
+    assert record["parameters"]["--bins-from"] == {"ms": dpq.Summary("1.parquet").bins()}
+    assert "widen" not in run("query 2.parquet 3.parquet").err
+    refused = run(f"{job} --bins-from 1.parquet --significant-digits 6")
+    assert refused.code == 2 and "could not be added" in refused.err
+
+
+def test_a_query_writes_files_and_refuses_bad_ones(run):
+    run(f"quantiles in.csv {EXACT} --key route --summary s.parquet")
+    assert run("query s.parquet -o out.jsonl --plot out.svg").code == 0
+    assert len(Path("out.jsonl").read_text().splitlines()) == 6
+    assert "share below" in Path("out.svg").read_text()
+    assert "Differentially private" in Path("out.jsonl.privacy.json").read_text()
+    shutil.copy("s.parquet", "copy.parquet")
+    for words, code in (
+        ("copy.parquet", 2),
+        ("-o s.parquet", 2),
+        ("-q 50", 2),
+        ("--key no", 2),
+        ("in.csv", 3),
+    ):
+        assert run(f"query s.parquet {words}").code == code, words

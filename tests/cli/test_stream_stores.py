@@ -1,0 +1,69 @@
+"""`dpq stream` with a ledger and summaries. At this epsilon every noisy count is the true one."""
+
+import contextlib
+import dataclasses
+import shutil
+import signal
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import dpq_beam as dpq
+from dpq_beam.cli.arguments import plan_of
+from dpq_beam.jobs.stream.journal import Journal
+from dpq_beam.jobs.stream.sink import Sink
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.tally import Tally
+from tests.jobs.stream.command import Stream
+from tests.jobs.stream.files import START, put, table
+
+
+def test_a_stream_is_charged_once_for_each_state_wherever_that_is(dpq_command, tmp_path, monkeypatch):
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    (tmp_path / "inbox").mkdir()
+    put(tmp_path / "inbox", "a.csv", "ms\n1\n2\n")
+    ledger = dpq.Ledger.create("l.db", epsilon=2, neighbours="replace")
+    job = "stream inbox --value ms --each-row --epsilon 1 --continual --settle 0 --stop-when-idle 0"
+
+    def start(flags):
+        return dpq_command(f"{job} --ledger l.db {flags}").code, ledger.balance().spent.epsilon
+
+    assert start("--state first --output inbox/out") == (2, 0)
+    assert start("--state first") == start("--state first") == (0, 1)
+    shutil.move("first", "moved")
+    assert start("--state moved") == (0, 1)
+    assert start("--state first") == start("--state moved") == (0, 2)
+    assert start("--state third") == (2, 2) and not (tmp_path / "third").exists()
+
+
+def test_a_window_that_was_committed_without_a_summary_never_gets_one(tmp_path):
+    flags = {"value": "ms", "each_row": True, "epsilon": 1e6, "delta": 1e-6, "window": "1m"}
+    plans = [plan_of(flags | more, opened_at=0) for more in ({}, {"summary": str(tmp_path / "kept")})]
+    with contextlib.closing(Journal(str(tmp_path / "state"), {})) as journal:
+        for plan, window in ((plans[0], 0), (plans[1], 0), (plans[1], 1)):
+            stages = Stages(dataclasses.replace(plan, pooling="none"))
+            rows = stages.summarise(pa.table({"point": np.arange(9), "period": np.full(9, window)}))
+            answers = stages.release(rows, None, stages.draw_pool(rows), Tally())
+            Sink(plan, journal, lambda *_: None, keep_unsupported=False).commit_window(window, answers)
+    assert [path.name for path in (tmp_path / "kept").iterdir()] == ["window-19700101T000100.000Z.parquet"]
+
+
+@pytest.mark.prism
+@pytest.mark.timeout(900)
+def test_each_window_has_one_summary_and_one_charge_across_crashes(tmp_path, prism_flags):
+    ledger = dpq.Ledger.create(tmp_path / "l.db", epsilon=1e6)
+    flags = (
+        "--value ms -q 0.5 --epsilon 1e6 --each-row --bins 10,20 --window 1m --timestamp time --follow-rows "
+        f"--public-windows {START} {START + 3600} --ledger {tmp_path / 'l.db'} --summary {tmp_path / 'kept'}"
+    )
+    with contextlib.closing(Stream(tmp_path, prism_flags)) as stream:
+        for minute in range(4):
+            put(stream.inbox, f"{minute}.csv", table([(START + 60 * minute, 15)] * (minute + 1), "time,ms"))
+        for point in ("before_showing", "after_showing"):
+            assert stream.start(flags, crash=point).ended() == -signal.SIGKILL
+        stream.catch_up(flags)
+    summary = dpq.Summary(tmp_path / "kept")
+    assert summary.quantiles([0.5])["noisy_count"].to_pylist() == [1, 2, 3]
+    assert summary.explain().startswith("Differentially private at epsilon=1e+06")
+    assert len(ledger.balance().charges) == 1
