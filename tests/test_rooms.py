@@ -14,7 +14,7 @@ PRIVACY = "options release tally sampling domain budget summaries bounding setti
 ROOMS = [
     "sketch",
     *(f"privacy.{room}" for room in PRIVACY),
-    *("report", "frames"),
+    *("report", "stores", "frames"),
     "io.errors",  # The runners raise these errors too.
     *("runners", "io", "transforms", "jobs", "cli"),
 ]

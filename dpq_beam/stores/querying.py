@@ -132,8 +132,8 @@ class Summary:
         found = {}
         for name, grid in self._grids.items():
             given = [file.bins[name] for file in self._files if file.bins[name]]
-            starts = [f.histograms.field("starts").filter(pc.equal(f.columns, name)) for f in self._files]
-            points = given[-1] if given else edges_for_all(grid, pa.concat_arrays(starts)).tolist()
+            own = [file.histograms.filter(pc.equal(file.columns, name)) for file in self._files]
+            points = given[-1] if given else edges_for_all(grid, pa.concat_arrays(own)).tolist()
             points = [0, *points] if len(points) == 1 else points  # A first edge at the bound was dropped.
             if len(points) < 2:
                 raise StoreError(f"Nothing of {name} was released, so there are no edges to reuse.")

@@ -6,24 +6,48 @@ import pyarrow as pa
 from dpq_beam.privacy.domain.grid import Grid
 from dpq_beam.privacy.domain.numbers import numbers_at
 from dpq_beam.sketch.summary import Integers
+from dpq_beam.stores.summary_format import SUMMED
 
 # More bins would add noise to every key, and fewer would leave keys of different sizes too few each.
-_MOST_EDGES = 48
-# Many days together can see further into the tails than one could. These further edges lie beyond the
+_WANTED_EDGES = 48
+# A count that passes this many standard deviations of its noise is taken to be real.
+_SURELY = 3
+# Many runs together can see further into the tails than one could. These further edges lie beyond the
 # outermost, by multiples of its distance from the middle one.
-_BEYOND = np.array([0.15, 0.35, 0.6, 1.0, 1.6, 2.6, 4.5])
+_BEYOND = np.array([0.2, 0.45, 0.8, 1.3, 2.0, 3.0, 4.5, 7.0])
 
 
-def edges_for_all(grid: Grid, starts: pa.ListArray) -> Integers:
-    """Grid points that serve all the partitions which had these bins.
+def edges_for_all(grid: Grid, histograms: pa.StructArray) -> Integers:
+    """Grid points that serve all these partitions.
 
     A partition's edges are closest where its values are, so it keeps its part of an even sample of all the
-    distinct edges. Small partitions share the pool's edges, and so count as one.
+    distinct edges. Small partitions share the pool's edges, and so count as one. Where there are few edges,
+    each bin is split too, since many runs together can fill finer bins than one.
     """
-    edges = np.setdiff1d(starts.flatten().to_numpy(), [0])
-    if not len(edges):
-        return edges
-    edges = np.unique(edges[np.rint(np.linspace(0, len(edges) - 1, _MOST_EDGES)).astype(np.int64)])
-    low, middle, high = numbers_at(grid, edges[[0, len(edges) // 2, -1]]).astype(float)
+    inner, edges = _occupied_edges(histograms)
+    if len(edges) < 2:
+        return np.setdiff1d(histograms.field("starts").flatten().to_numpy(), [0])[:_WANTED_EDGES]
+    edges = np.unique(edges[np.rint(np.linspace(0, len(edges) - 1, _WANTED_EDGES)).astype(np.int64)])
+    values, parts = numbers_at(grid, edges).astype(float), _WANTED_EDGES // len(edges)
+    between = values[:-1, None] + np.diff(values)[:, None] * np.arange(1, parts) / parts
+    # An outer edge can be anywhere in the void, so the tails are measured from inner ones.
+    sure = inner if len(inner) > 2 else edges
+    low, middle, high = numbers_at(grid, sure[[0, len(sure) // 2, -1]]).astype(float)
     below, above = low - (middle - low) * _BEYOND, high + (high - middle) * _BEYOND
-    return np.union1d(edges, grid.snap(np.concatenate((below.clip(min=0) if low >= 0 else below, above))))
+    if low >= 0:  # Positive data thins out towards zero by ratios, not by steps.
+        below = low * np.exp((below - low) / max(middle, 1e-300))
+    further = np.concatenate((between.ravel(), below, above))
+    return np.setdiff1d(np.union1d(edges, grid.snap(further)), [0])
+
+
+def _occupied_edges(histograms: pa.StructArray) -> tuple[Integers, Integers]:
+    """The edges that surely have values on both sides, and then those with the next one out at each end."""
+    starts = histograms.field("starts")
+    bins = starts.value_lengths().to_numpy()
+    points, totals = np.insert(starts.flatten().to_numpy(), bins.cumsum(), 0), (bins + 1).cumsum() - 1
+    running, variances, covariances = (histograms.field(name).flatten().to_numpy() for name in SUMMED)
+    total, total_variance = (column[totals].repeat(bins + 1) for column in (running, variances))
+    has_below = running > _SURELY * np.sqrt(variances)
+    has_above = total - running > _SURELY * np.sqrt(np.abs(total_variance - 2 * covariances + variances))
+    reached = np.roll(has_below, -1) & np.roll(has_above, 1)
+    return np.setdiff1d(points[has_below & has_above], [0]), np.setdiff1d(points[reached], [0])

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 from scipy import stats
 
 import dpq_beam as dpq
+from dpq_beam.privacy.mechanisms.adaptive.measured import histogram_column
 
 STORED = Path(__file__).parent / "stored"
 # With this budget the noise is nothing, and a partition is selected if it has two rows.
@@ -119,27 +121,46 @@ def test_with_different_edges_and_no_noise_every_range_holds(keep, seed):
     assert "ranges widen" in summary.explain()
 
 
-def test_sums_of_barely_selected_keys_are_unbiased_and_their_ranges_hold(keep, seeded_noise):
+def with_the_selecting_count(part):
+    running = np.column_stack((part.histograms.running[:, :-1], part.counts))
+    return replace(part, histograms=replace(part.histograms, running=running))
+
+
+def with_noise_understated(part):
+    noise = replace(part.histograms.noise, reach=0.5)
+    return replace(part, histograms=replace(part.histograms, noise=noise))
+
+
+@pytest.mark.parametrize(
+    ("fault", "failing"),
+    [(None, set()), (with_the_selecting_count, {"count"}), (with_noise_understated, {"share", "quantile"})],
+)
+def test_sums_of_barely_selected_keys_are_unbiased_and_their_ranges_hold(
+    keep, seeded_noise, monkeypatch, fault, failing
+):
     """Each key is selected on about half of its days, and then by a count that is too high.
 
-    A right sum fails each of the four checks with a chance below 1e-7.
+    A right sum fails each of the three checks with a chance of about 1e-7 at most.
     """
+    if fault:
+        faulty = lambda noisy, *rest: histogram_column(list(map(fault, noisy)), *rest)  # noqa: E731
+        monkeypatch.setattr("dpq_beam.privacy.mechanisms.adaptive.method.histogram_column", faulty)
     keys, size, days = 300, 46, 12
-    values = np.tile(np.arange(size) * 2, keys)
-    table = {"k": np.arange(keys).repeat(size), "ms": values}
+    table = {"k": np.arange(keys).repeat(size), "ms": np.tile(np.arange(size) * 2, keys)}
     job = {"key": "k", "epsilon": 1, "delta": 1e-7, "bins": [20, 40, 60, 80]}
     summary = dpq.Summary(keep(table, **job) for _ in range(days))
     shares = summary.share_below(40).to_pandas()
-    assert 0.2 < shares.windows.mean() / days < 0.8
+    assert 0.2 < shares.windows.mean() / days < 0.8 and (shares.upper - shares.lower).median() < 0.25
     excess = (shares.noisy_count - size * shares.windows) / np.sqrt(shares.windows)
-    assert abs(excess.mean()) < 5.5 * excess.std() / np.sqrt(len(excess))
+    found = summary.quantiles([20.01 / size]).to_pandas()  # The truth is at an edge, the hardest case.
     most = stats.binom.isf(1e-7, len(shares), 0.05)
-    assert (~((shares.lower <= 20 / size) & (shares.upper >= 20 / size))).sum() <= most
-    assert (shares.upper - shares.lower).median() < 0.25
-    found = summary.quantiles(
-        [20.5 / size]
-    ).to_pandas()  # The truth is at an edge, which is the hardest case.
-    assert ((found.lower > 40) | (found.upper < 40)).sum() <= most
+    failed = {
+        "count": abs(excess.mean()) > 5.5 * excess.std() / np.sqrt(len(excess)),
+        "share": ((shares.lower > 20 / size) | (shares.upper < 20 / size)).sum() > most,
+        "quantile": ((found.lower > 40) | (found.upper < 40)).sum() > most,
+    }
+    found = {check for check, fails in failed.items() if fails}
+    assert found >= failing and bool(found) == bool(failing)
 
 
 def test_a_summary_holds_only_noisy_numbers_and_parameters(keep):
