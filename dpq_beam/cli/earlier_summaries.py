@@ -17,7 +17,7 @@ def summaries_at(paths: Sequence[str]) -> list[SummaryFile]:
 
 
 def _downloaded(pattern: str) -> Iterator[io.BytesIO]:
-    # Beam takes a second to import, and local summaries do without it.
+    # `dpq plan` imports this module, and does without Beam unless a summary is remote.
     from apache_beam.io.filesystems import FileSystems
 
     from dpq_beam.io import atomic

@@ -151,9 +151,9 @@ def plan(words: Sequence[str], **flags: Any) -> None:
 
     own_messages_only()
     if any(word.startswith("-") for word in words):
-        from dpq_beam.cli.beam_flags import part_words
+        from dpq_beam.cli.beam_flags import options_in_force, part_words
 
-        part_words(words)
+        options_in_force(part_words(words)[1])
     given = _given(flags)
     # A windowed job on files must name its timestamp, and takes none of a stream's own flags.
     live = ("timestamp" not in given and "window" in given) or not _ONLY_IN_STREAMS.isdisjoint(given)
@@ -184,10 +184,10 @@ def ledger(file: str, **flags: Any) -> None:
     show_ledger(file, _given(flags))
 
 
-@dpq.command(cls=_Command)
-@click.argument("paths", metavar="SUMMARY...", nargs=-1, required=True)
+@dpq.command(cls=_Command, context_settings=_WITH_BEAM_FLAGS)
+@click.argument("words", metavar="SUMMARY...", nargs=-1, type=click.UNPROCESSED)
 @with_flags(QUERY, OUTPUT)
-def query(paths: Sequence[str], **flags: Any) -> None:
+def query(words: Sequence[str], **flags: Any) -> None:
     """Answer from the summaries that earlier jobs kept, at no cost in budget.
 
     A SUMMARY is a file that --summary wrote, or a folder or glob of them. Histograms of the same key and
@@ -202,7 +202,7 @@ def query(paths: Sequence[str], **flags: Any) -> None:
     own_messages_only()
     from dpq_beam.cli.query_command import query_summaries
 
-    query_summaries(paths, _given(flags))
+    query_summaries(words, _given(flags))
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:

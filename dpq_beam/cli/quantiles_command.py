@@ -44,9 +44,9 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
     paths, beam_flags = part_words(words)
     if "window" in flags and "timestamp" not in flags:
         raise UsageError("--window needs --timestamp COLUMN, to tell each row's time.")
+    options, is_shared = _pipeline_options(beam_flags, flags.get("workers"))
     plan, parameters = plan_of(flags), parameters_of(flags)
     job = Job(Stages(plan), format_of_files(flags), flags.get("timestamp"))
-    options, is_shared = _pipeline_options(beam_flags, flags.get("workers"))
     output, kind = flags.get("output"), output_kind(flags)
     picture = plot.check_plot(flags["plot"]) if "plot" in flags else None
     source = (

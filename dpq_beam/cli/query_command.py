@@ -12,6 +12,7 @@ import pyarrow as pa
 from dpq_beam import __version__
 from dpq_beam.cli import plot, spelling
 from dpq_beam.cli.arguments import CALENDAR, Flags, flag, format_of_files, quantiles_of
+from dpq_beam.cli.beam_flags import options_in_force, part_words
 from dpq_beam.cli.display import is_for_screen, output_kind, pipe, print_answers, write_with_record
 from dpq_beam.cli.distribution_plot import draw_distribution
 from dpq_beam.cli.earlier_summaries import summaries_at
@@ -25,7 +26,9 @@ from dpq_beam.stores.querying import Coarser, Summary
 from dpq_beam.stores.refusals import StoreError
 
 
-def query_summaries(paths: Sequence[str], flags: Flags) -> None:
+def query_summaries(words: Sequence[str], flags: Flags) -> None:
+    paths, beam_flags = part_words(words)
+    options_in_force(beam_flags)  # A remote file system may need them.
     if "quantiles" in flags and "below" in flags:
         raise UsageError("Ask for -q or for --below, not both: they make different tables. Both are free.")
     kind, coarser = output_kind(flags), _coarser(flags)

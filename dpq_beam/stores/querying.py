@@ -3,6 +3,7 @@
 import glob
 import io
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
@@ -25,7 +26,7 @@ from dpq_beam.sketch.summary import Integers
 from dpq_beam.stores.adding import Shares, Sums, added
 from dpq_beam.stores.refusals import StoreError
 from dpq_beam.stores.rolling_up import RollUp, Target, check_addable, roll_up
-from dpq_beam.stores.shared_edges import edges_for_all
+from dpq_beam.stores.shared_edges import edges_for_all, finds_the_values
 from dpq_beam.stores.summary_format import SummaryFile, read_summary
 
 Source: TypeAlias = str | os.PathLike[str] | BinaryIO | SummaryFile
@@ -132,11 +133,17 @@ class Summary:
         found = {}
         for name, grid in self._grids.items():
             given = [file.bins[name] for file in self._files if file.bins[name]]
-            own = [file.histograms.filter(pc.equal(file.columns, name)) for file in self._files]
-            points = given[-1] if given else edges_for_all(grid, pa.concat_arrays(own)).tolist()
+            own = pa.concat_arrays([f.histograms.filter(pc.equal(f.columns, name)) for f in self._files])
+            points = given[-1] if given else edges_for_all(grid, own).tolist()
             points = [0, *points] if len(points) == 1 else points  # A first edge at the bound was dropped.
             if len(points) < 2:
                 raise StoreError(f"Nothing of {name} was released, so there are no edges to reuse.")
+            if not given and not finds_the_values(grid, own):
+                warnings.warn(
+                    f"The summary is too thin to show even the median of {name}, so its edges may miss the "
+                    "values. Take them from a larger run, or give your own bins.",
+                    stacklevel=2,
+                )
             found[name] = list(map(grid.value, points))
         return found if len(found) > 1 else found[name]
 

@@ -6,6 +6,7 @@ import pyarrow as pa
 from dpq_beam.privacy.domain.grid import Grid
 from dpq_beam.privacy.domain.numbers import numbers_at
 from dpq_beam.sketch.summary import Integers
+from dpq_beam.stores.adding import added
 from dpq_beam.stores.summary_format import SUMMED
 
 # More bins would add noise to every key, and fewer would leave keys of different sizes too few each.
@@ -38,6 +39,14 @@ def edges_for_all(grid: Grid, histograms: pa.StructArray) -> Integers:
         below = low * np.exp((below - low) / max(middle, 1e-300))
     further = np.concatenate((between.ravel(), below, above))
     return np.setdiff1d(np.union1d(edges, grid.snap(further)), [0])
+
+
+def finds_the_values(grid: Grid, histograms: pa.StructArray) -> bool:
+    """Whether the largest partition's bins can show its median. A small run's edges can miss the data."""
+    running = histograms.field("running")
+    largest = running.flatten().to_numpy()[running.value_lengths().to_numpy().cumsum() - 1].argmax()
+    (sums,) = added(grid, histograms.take([largest]), np.zeros(1, np.int64))
+    return bool(sums.answers([0.5])["supported"][0].as_py())
 
 
 def _occupied_edges(histograms: pa.StructArray) -> tuple[Integers, Integers]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import dpq_beam as dpq
+from tests.io import mounted
 
 JOB = "--value ms --each-row -q 0.5"
 EXACT = f"{JOB} --epsilon 1e9 --delta 1e-9 --bounds 0 100 --resolution 1 --bins 10,20,30,40,50"
@@ -146,3 +147,14 @@ def test_a_query_writes_files_and_refuses_bad_ones(run):
         ("in.csv", 3),
     ):
         assert run(f"query s.parquet {words}").code == code, words
+
+
+def test_summaries_on_a_remote_file_system(run, tmp_path):
+    Path("bucket").mkdir()
+    job, flag = f"quantiles in.csv {JOB} --epsilon 1e6", mounted.flag(tmp_path)
+    assert run(f"{job} --summary mounted://bucket/1.parquet", flag).code == 0
+    assert (
+        run(f"{job} --summary mounted://bucket/2.parquet --bins-from mounted://bucket/1.parquet", flag).code
+        == 0
+    )
+    assert run("query mounted://bucket/ -q 0.5", flag).column("noisy_count") == ["500"]

@@ -245,6 +245,11 @@ def test_earlier_edges_serve_keys_of_very_different_sizes_and_then_stay_the_same
         assert rows.ms[rows.k == row["k"]].between(row["lower"], row["upper"]).mean() < 0.3
 
 
+def test_edges_from_a_run_that_saw_nothing_come_with_a_warning(keep, seeded_noise):
+    with pytest.warns(UserWarning, match="may miss the values"):
+        dpq.Summary(keep(requests(0, 3), key="route", public_partitions=["a"], epsilon=0.1)).bins()
+
+
 @pytest.mark.parametrize("damage", ["cut", "results", "version", "bins", "flipped"])
 def test_a_file_that_is_no_summary_is_named(keep, damage):
     path = keep(requests(0), epsilon=1)
