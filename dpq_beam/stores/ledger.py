@@ -119,7 +119,10 @@ class Ledger:
         neighbours: Neighbours = "add_remove",
     ) -> "Ledger":
         """Makes a ledger where there is none. Without `privacy_unit`, it protects what its first job does."""
-        budget = Amount(exact("epsilon", epsilon), exact("delta", delta))
+        try:
+            budget = Amount(exact("epsilon", epsilon), exact("delta", delta))
+        except ValueError as error:
+            raise StoreError(str(error)) from None
         if budget.epsilon <= 0 or not 0 <= budget.delta < 1:
             raise StoreError(
                 f"A ledger needs an epsilon above 0 and a delta from 0 to below 1, not {budget}."
@@ -140,7 +143,7 @@ class Ledger:
 
     def balance(self) -> Balance:
         """The budget, each job's charge, and their sum."""
-        with self._transaction() as database:
+        with self._transaction(lock="DEFERRED") as database:  # So a file that is read-only can be shown.
             return self._read(database)
 
     def check(self, charge: Charge) -> Balance:
@@ -189,7 +192,7 @@ class Ledger:
         return balance
 
     @contextlib.contextmanager
-    def _transaction(self, mode: str = "rw") -> Iterator[sqlite3.Connection]:
+    def _transaction(self, mode: str = "rw", lock: str = "IMMEDIATE") -> Iterator[sqlite3.Connection]:
         """Takes the write lock first, so that no other job comes between reading the sum and adding to it."""
         if mode == "rw" and not self._path.exists():
             raise StoreError(
@@ -201,7 +204,7 @@ class Ledger:
             database = sqlite3.connect(address, _PATIENCE_SECONDS, isolation_level=None, uri=True)
             with contextlib.closing(database), database:
                 database.execute("PRAGMA synchronous=EXTRA")  # A power cut must not undo a charge.
-                database.execute("BEGIN IMMEDIATE")
+                database.execute(f"BEGIN {lock}")
                 yield database
         except sqlite3.OperationalError as error:
             raise StoreError(

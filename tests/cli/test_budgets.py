@@ -86,6 +86,13 @@ def test_protecting_each_window_alone_is_refused(run):
     assert run(f"{job} --ledger l.db --max-windows-contributed 5").code == 0 and spent() == 1
 
 
+@pytest.mark.parametrize(
+    "words", ["", "--epsilon inf", "--epsilon 0", "--epsilon 1 --delta 1", "--delta 1e-6"]
+)
+def test_a_wrong_budget_makes_no_ledger(run, words):
+    assert run(f"ledger l.db {words}").code == 2 and not Path("l.db").exists()
+
+
 def covered(outcome):
     return [(row["window_start"][:10], int(row["noisy_count"]), int(row["windows"])) for row in outcome.rows]
 
