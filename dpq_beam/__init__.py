@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dpq_beam.privacy.job.normal import private_normal_quantiles
     from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW
     from dpq_beam.privacy.release import Estimate, Guarantee, Release
+    from dpq_beam.report.figure import plot_quantiles
     from dpq_beam.sketch.gk import GKSketch
     from dpq_beam.stores.ledger import Ledger
     from dpq_beam.stores.querying import Summary
@@ -41,6 +42,7 @@ __all__ = [
     "Release",
     "Summary",
     "ToRows",
+    "plot_quantiles",
     "private_normal_quantiles",
     "private_quantiles",
     "private_quantiles_table",
@@ -61,6 +63,7 @@ _MODULES = {
     "transforms.quantiles": ["PrivateQuantiles"],
     "frames.tables": ["private_quantiles_table"],
     "transforms.to_rows": ["ToRows"],
+    "report.figure": ["plot_quantiles"],
 }
 
 

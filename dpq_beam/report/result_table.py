@@ -58,7 +58,7 @@ def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.
     settings, grid, answers = plan.settings, plan.settings.grid, answers.combine_chunks()
     encoded = array_of(answers, "key").dictionary_encode()
     keys = list(map(names.decode, encoded.dictionary.to_pylist()))
-    ranks = np.argsort(sorted(range(len(keys)), key=list(map(_order, keys)).__getitem__))
+    ranks = np.argsort(sorted(range(len(keys)), key=list(map(key_order, keys)).__getitem__))
     values = [numbers_of(answers, "column")] if settings.values else []
     order = np.lexsort((*values, ranks[encoded.indices.to_numpy()], numbers_of(answers, "window")))
     answers, columns = answers.take(order), {}
@@ -83,6 +83,14 @@ def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.
     return pa.table(columns)
 
 
+def notes_of(plan: Plan) -> dict[str, str]:
+    """What a table of results carries beside its cells: its guarantee, and the name of what was measured."""
+    settings = plan.settings
+    name = settings.value if isinstance(settings.value, str) and not settings.values else ""
+    measured = f"{name} ({settings.per_unit} for each unit)".strip() if settings.per_unit else name
+    return {"guarantee": str(plan.guarantee), "measured": measured}
+
+
 def value_column(settings: Settings) -> str:
     """The column that says which of several values a row is about."""
     return free_name("column", key_columns(settings))
@@ -99,12 +107,12 @@ def free_name(name: str, taken: Container[str]) -> str:
     return name
 
 
-def _order(key: Any) -> tuple[Any, ...]:
+def key_order(key: Any) -> tuple[Any, ...]:
     """Sorts keys of mixed types. A total follows the keys that it rolls up."""
     if key is None:
         return ("~",)
     if isinstance(key, tuple):
-        return "tuple", [_order(part) for part in key]
+        return "tuple", [key_order(part) for part in key]
     if isinstance(key, int | float | Decimal):
         return "number", key
     return type(key).__name__, key.isoformat() if isinstance(key, date) else key
