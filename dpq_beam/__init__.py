@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dpq_beam.sketch.gk import GKSketch
     from dpq_beam.stores.ledger import Ledger
     from dpq_beam.stores.querying import Summary
+    from dpq_beam.transforms.calendar_windows import CalendarWindows
     from dpq_beam.transforms.combine import GKSketchCombineFn
     from dpq_beam.transforms.continual import ContinualQuantiles
     from dpq_beam.transforms.quantiles import PrivateQuantiles
@@ -30,6 +31,7 @@ __all__ = [
     "ALL_WINDOWS",
     "EACH_ROW",
     "EACH_WINDOW",
+    "CalendarWindows",
     "ContinualQuantiles",
     "Estimate",
     "FileFormat",
@@ -63,6 +65,7 @@ _MODULES = {
     "transforms.quantiles": ["PrivateQuantiles"],
     "frames.tables": ["private_quantiles_table"],
     "transforms.to_rows": ["ToRows"],
+    "transforms.calendar_windows": ["CalendarWindows"],
     "report.figure": ["plot_quantiles"],
 }
 

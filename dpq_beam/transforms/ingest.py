@@ -11,10 +11,11 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from dpq_beam.privacy.domain.elements import SINGLE_TYPES, columns_of_batch, columns_of_elements, is_batch
 from dpq_beam.privacy.domain.rows import Rows
-from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.domain.windows import RegularWindows, Windows
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.runners.metrics import report_tally
+from dpq_beam.transforms.calendar_windows import place_in
 from dpq_beam.transforms.windowing import require_own_times, to_global_window
 
 _MOST_WAITING = 1 << 14
@@ -43,8 +44,8 @@ class Ingest(beam.PTransform):
 class _PlaceFn(beam.DoFn):
     """Pairs each element with its period and its time."""
 
-    def __init__(self, windows: Any) -> None:
-        self._windows: RegularWindows | None = windows
+    def __init__(self, windows: Windows | None) -> None:
+        self._windows = windows
 
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
@@ -52,6 +53,8 @@ class _PlaceFn(beam.DoFn):
         windows = self._windows
         if windows is None:
             yield element, None, timestamp.micros
+        elif not isinstance(windows, RegularWindows):
+            yield element, place_in(windows, window.start.micros)[0], timestamp.micros
         # Sliding windows have copied the row already. Its latest window starts with the row's own period.
         elif windows.size == windows.step or 0 <= timestamp.micros - window.start.micros < windows.step:
             yield element, (window.start.micros - windows.offset) // windows.step, timestamp.micros

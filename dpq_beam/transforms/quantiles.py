@@ -10,7 +10,7 @@ from apache_beam.transforms.window import WindowFn
 from apache_beam.utils.timestamp import Timestamp
 
 from dpq_beam.privacy.budget.scope import Pooling
-from dpq_beam.privacy.domain.windows import RegularWindows
+from dpq_beam.privacy.domain.windows import RegularWindows, Windows
 from dpq_beam.privacy.job.plan import Plan, require_selection_budget
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.options import ALL_WINDOWS, Options
@@ -33,7 +33,7 @@ _SECOND = 10**6
 class _PrivateQuantiles(OurTransform):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        self._windows: RegularWindows | None = None
+        self._windows: Windows | None = None
         self._pooling: Pooling = "window" if settings.public_windows is ALL_WINDOWS else "job"
 
     def explain(self, windows: WindowFn | None = None) -> str:
@@ -101,10 +101,10 @@ def _answers(shard: Any) -> Any:
     return shard.answers
 
 
-def _heartbeat(pipeline: beam.Pipeline, windows: RegularWindows, plan: Plan) -> beam.PCollection:
+def _heartbeat(pipeline: beam.Pipeline, windows: Windows, plan: Plan) -> beam.PCollection:
     """Each window, as the clock enters its last period. No window closes before the clock has left it."""
     assert plan.public_windows is not None
-    beat = min(windows.step, _SECOND)
+    beat = min(windows.start_of(1) - windows.start_of(0), _SECOND)
 
     def entered(_: Any, now: Any = beam.DoFn.TimestampParam) -> Iterator[range]:
         period = windows.period(now.micros)
@@ -117,7 +117,7 @@ def _heartbeat(pipeline: beam.Pipeline, windows: RegularWindows, plan: Plan) -> 
 
 
 class PrivateQuantiles:
-    """Differentially private quantiles of a PCollection, in the global, fixed or sliding windows.
+    """Differentially private quantiles of a PCollection, in the global, fixed, sliding or calendar windows.
 
     Elements may be numbers, `(key, value)` pairs, dicts, Beam rows, numpy arrays or Arrow batches; the last
     two are far faster. Records must name their `value` and their `privacy_unit`. Each partition is released

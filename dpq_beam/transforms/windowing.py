@@ -18,13 +18,14 @@ from apache_beam.utils.windowed_value import PaneInfoTiming, WindowedValue
 
 from dpq_beam.privacy.domain.windows import RegularWindows, Windows
 from dpq_beam.runners.beam_internals import is_never_trigger
+from dpq_beam.transforms.calendar_windows import CalendarWindows
 
 _MILLISECOND = 1000
 _LOSE_TIMES = {beam.GroupByKey, beam.BatchElements, beam.GroupIntoBatches}
 _KEEP_TIMES = {beam.Reshuffle, util.ReshufflePerKey}  # although they hold a GroupByKey
 
 
-def windows_of(windowing: beam.Windowing) -> RegularWindows | None:
+def windows_of(windowing: beam.Windowing) -> Windows | None:
     """The input's windows, or None for the global window. Refuses those that cannot be private."""
     fires = windowing.triggerfn
     if fires not in (trigger.DefaultTrigger(), trigger.AfterWatermark()) and not is_never_trigger(fires):
@@ -39,10 +40,12 @@ def windows_of(windowing: beam.Windowing) -> RegularWindows | None:
         return RegularWindows(assign.size.micros, assign.size.micros, assign.offset.micros)
     if type(assign) is window.SlidingWindows:
         return RegularWindows(assign.size.micros, assign.period.micros, assign.offset.micros)
+    if type(assign) is CalendarWindows:  # A subclass could take its edges from the data.
+        return assign.calendar
     reason = "take their edges from the data" if assign.is_merging() else "may depend on the data"
     raise ValueError(
         f"{type(assign).__name__} windows {reason}, which would expose it. "
-        "Use FixedWindows or SlidingWindows."
+        "Use FixedWindows, SlidingWindows or dpq.CalendarWindows."
     )
 
 

@@ -20,7 +20,8 @@ from dpq_beam.io.files.format import FileFormat
 from dpq_beam.io.files.limits import MAX_VALUE_CHARACTERS
 from dpq_beam.io.files.number_rule import INT64_MAX, nearest_int64, read_number
 from dpq_beam.io.files.text_rule import MISSING_TEXT, decode_cell, is_missing_value, tidy
-from dpq_beam.io.files.time_rule import EPOCH_FLOORS, NANOSECONDS, TIME_RANGE, read_time, utc_offsets
+from dpq_beam.io.files.time_rule import EPOCH_FLOORS, NANOSECONDS, TIME_RANGE, read_time
+from dpq_beam.privacy.domain.zones import utc_offsets
 from dpq_beam.privacy.tally import Tally
 
 TYPES = {

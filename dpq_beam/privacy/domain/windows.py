@@ -7,14 +7,18 @@ so a row of period `p` is in the windows `p` to `p + overlap − 1`.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from typing import Literal
+from typing import Literal, get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from dpq_beam.privacy.domain.times import nanoseconds
+from dpq_beam.privacy.domain.zones import named_zone
 from dpq_beam.sketch.summary import Integers
 
+CalendarUnit = Literal["day", "week", "month", "quarter", "year"]
+
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _DAY = 86_400 * 10**6
 _FIRST_DAY, _FIRST_MONDAY = date(1970, 1, 1), date(1970, 1, 5)
 
@@ -76,14 +80,22 @@ class RegularWindows(Windows):
 
 @dataclass(frozen=True)
 class CalendarWindows(Windows):
-    """Days, weeks from Monday, or months, from midnight to midnight in a time zone."""
+    """Days, weeks from Monday, months, quarters or years, from midnight to midnight in a time zone."""
 
-    unit: Literal["day", "week", "month"]
+    unit: CalendarUnit
     timezone: str = "UTC"
 
+    def __post_init__(self) -> None:
+        if self.unit not in get_args(CalendarUnit):
+            raise ValueError(
+                f"A calendar window is one of {', '.join(get_args(CalendarUnit))}, not {self.unit!r}."
+            )
+        named_zone(self.timezone)
+
     def start_of(self, period: int) -> int:
-        if self.unit == "month":
-            day = date(1970 + period // 12, period % 12 + 1, 1)
+        if self.unit in _MONTHS_IN:
+            years, months = divmod(period * _MONTHS_IN[self.unit], 12)
+            day = date(1970 + years, months + 1, 1)
         elif self.unit == "week":
             day = _FIRST_MONDAY + timedelta(weeks=period)
         else:
@@ -92,8 +104,8 @@ class CalendarWindows(Windows):
 
     def periods(self, times: Integers) -> Integers:
         days = times // _DAY
-        if self.unit == "month":
-            in_utc = days.astype("M8[D]").astype("M8[M]").astype(np.int64)
+        if self.unit in _MONTHS_IN:
+            in_utc = days.astype("M8[D]").astype("M8[M]").astype(np.int64) // _MONTHS_IN[self.unit]
         else:
             in_utc = (days - 4) // 7 if self.unit == "week" else days
         # No zone is a day from UTC, so a time's period is the one in UTC or next to it.
