@@ -25,7 +25,7 @@ def left_to_rows(format: FileFormat, kind: str | None, roles: Collection[Role]) 
 
     `kind` is None if it is not known yet. `roles` are those of the wanted columns that may be stored as text.
     """
-    names = [] if kind == "parquet" else ["kind", "encoding"]
+    names = {"parquet": [], "xlsx": ["header_row"]}.get(kind or "", ["kind", "encoding"])
     may_be_csv = kind in (None, "csv", "tsv")
     if may_be_csv:
         names += ["separator"] * (format.kind != "tsv") + ["header_row", "trailing_separators"]

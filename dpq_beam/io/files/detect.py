@@ -14,7 +14,7 @@ from dpq_beam.io.errors import DataError, UsageError, quoted
 from dpq_beam.io.files.columns import WantedColumns, fold, unknown_column
 from dpq_beam.io.files.conventions import check_encoding, left_to_rows, settle_conventions
 from dpq_beam.io.files.conversion import is_spelled
-from dpq_beam.io.files.csv_header import find_header
+from dpq_beam.io.files.csv_header import CsvLayout, find_header
 from dpq_beam.io.files.csv_records import NO_SEPARATOR
 from dpq_beam.io.files.csv_rows import CsvReader
 from dpq_beam.io.files.format import FileFormat
@@ -26,6 +26,7 @@ from dpq_beam.io.files.parquet import FieldPath, find_fields, open_parquet, read
 from dpq_beam.io.files.read import json_records
 from dpq_beam.io.files.sources import Source, compression_of
 from dpq_beam.io.files.split import FileSplit
+from dpq_beam.io.files.workbook import AS_CSV, open_sheet, sheet_blocks, sheet_layout
 from dpq_beam.privacy.tally import Tally
 
 SAMPLE_BYTES = MIB // 4
@@ -33,7 +34,7 @@ _SAMPLE_ROWS = 5000
 _SEARCHED_FOR_A_FIELD = 16 * MIB
 
 _OTHER_FORMATS = {
-    rb"\xd0\xcf\x11\xe0": "an old Excel workbook",
+    rb"\xd0\xcf\x11\xe0": "an old Excel workbook, or one with a password",
     rb"%PDF-": "a PDF",
     rb"SQLite format 3\x00": "an SQLite database",
     rb"ARROW1\x00": "an Arrow file",
@@ -78,6 +79,12 @@ def _detect(whole: FileSplit) -> Detection:
     source, format = whole.source, whole.format
     with source.open() as (content, _):
         magic = content.read(4096)
+    # Sources are made of the members of every zip file but a workbook.
+    is_workbook = compression_of(magic) == "zip" and source.compression is None
+    if is_workbook and format.kind in (None, "xlsx"):
+        return Detection(_detect_workbook(whole))
+    if is_workbook or (format.kind == "xlsx" and magic and not compression_of(magic)):
+        raise DataError(f"it is {'an' if is_workbook else 'no'} .xlsx workbook. Check the file, or --format.")
     if compression_of(magic):
         raise DataError("it is compressed twice. Unpack the outer layer first.")
     if format.kind is None:
@@ -143,8 +150,7 @@ def _detect_csv(whole: FileSplit, blocks: Iterator[bytes]) -> FileSplit:
     words = [
         "CSV",
         _SEPARATOR_NAMES.get(shape.separator, f"separator {quoted(shape.separator)}"),
-        f"header on line {layout.line}" if layout.line > 1 else "",
-        "total rows skipped (--total-rows keep reads them)" if tally["total_rows"] else "",
+        *_remarks(layout, tally),
     ]
     shown = dataclasses.replace(
         _pinned(format, head),
@@ -154,6 +160,30 @@ def _detect_csv(whole: FileSplit, blocks: Iterator[bytes]) -> FileSplit:
         quoted_newlines=reader.framer.joined_lines,
     )
     return _described(dataclasses.replace(whole, format=format, layout=layout, pins=shown), words, sample)
+
+
+def _detect_workbook(whole: FileSplit) -> FileSplit:
+    format = dataclasses.replace(whole.format, kind="xlsx", **AS_CSV)
+    with whole.source.open() as (content, _), open_sheet(content, format.sheet) as sheet:
+        layout, tally = sheet_layout(sheet, whole.stored, format), Tally()
+        first = itertools.islice(sheet_blocks(sheet, layout, whole.stored, SAMPLE_BYTES), 1)
+        sample = _joined(CsvReader(layout, format, tally).read(first), len(layout.positions))
+    format = settle_conventions(format, whole.stored, sample, list)
+    split = dataclasses.replace(
+        whole,
+        format=format,
+        layout=layout,
+        taken=left_to_rows(whole.format, "xlsx", whole.columns.roles.values()),
+        pins=dataclasses.replace(format, header_row=layout.line),
+    )
+    return _described(split, ["Excel", f"sheet {quoted(sheet.title)}", *_remarks(layout, tally)], sample)
+
+
+def _remarks(layout: CsvLayout, tally: Tally) -> list[str]:
+    return [
+        f"header on line {layout.line}" if layout.line > 1 else "",
+        "total rows skipped (--total-rows keep reads them)" if tally["total_rows"] else "",
+    ]
 
 
 def _joined(blocks: Iterable[list[pa.Array]], width: int) -> list[pa.Array]:
@@ -254,7 +284,7 @@ def _pinned(format: FileFormat, head: bytes) -> FileFormat:
 
 def _described(split: FileSplit, words: Sequence[str], sample: Sequence[pa.Array]) -> FileSplit:
     format, columns = split.format, split.stored
-    encoding = "" if format.kind == "parquet" else str(split.pins.encoding).upper()
+    encoding = "" if format.kind in ("parquet", "xlsx") else str(split.pins.encoding).upper()
     if encoding == "CP1252" and format.encoding is None:
         encoding = "Windows-1252 where not UTF-8"
     before = 2 if format.kind == "csv" else 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from dpq_beam.io.errors import UsageError, did_you_mean, quoted
 
-KINDS = ("csv", "tsv", "jsonl", "json", "parquet")
+KINDS = ("csv", "tsv", "jsonl", "json", "parquet", "xlsx")
 DATE_ORDERS = ("dmy", "mdy")
 EPOCH_UNITS = ("s", "ms", "us", "ns")
 TOTAL_ROWS = ("skip", "keep")
@@ -22,8 +22,8 @@ class FileFormat:
     """What is known of the files' format. Whatever is left as `None` is detected, file by file.
 
     Attributes:
-        kind: `csv`, `tsv`, `jsonl`, `json` or `parquet` (`--format`). `json` is an array of objects, or
-            objects that may run over several lines.
+        kind: `csv`, `tsv`, `jsonl`, `json`, `parquet` or `xlsx` (`--format`). `json` is an array of objects,
+            or objects that may run over several lines.
         separator: One ASCII character, or `tab`, `comma`, `semicolon`, `pipe` or `space`.
         encoding: Any of Python's text encodings.
         decimal_mark: `.` or `,`. The other one may then group thousands.
@@ -39,6 +39,7 @@ class FileFormat:
             skipped if the label leads it or is its only text.
         trailing_separators: Whether rows end with separators that the header lacks. If not, a row that is
             too long because of an unquoted comma, as in 1,234, is skipped. Otherwise the first rows tell.
+        sheet: The name of the sheet to read in a workbook. Otherwise it must have only one that is visible.
     """
 
     kind: str | None = None
@@ -53,6 +54,7 @@ class FileFormat:
     quoted_newlines: bool | None = None
     total_rows: str | None = None
     trailing_separators: bool | None = None
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         settled = {
@@ -70,6 +72,8 @@ class FileFormat:
             object.__setattr__(self, name, value)
         if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 1):
             raise UsageError(f"--header-row must be a line number, counted from 1, not {self.header_row!r}.")
+        if self.sheet is not None and not (isinstance(self.sheet, str) and self.sheet):
+            raise UsageError(f"--sheet takes a sheet's name, as text, not {self.sheet!r}.")
         for name in ("quoted_newlines", "trailing_separators"):
             if not isinstance(switch := getattr(self, name), bool | None):
                 raise UsageError(f"{name} must be True, False or None, not {switch!r}.")

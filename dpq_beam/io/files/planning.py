@@ -85,7 +85,7 @@ def _cut(found: Detection, split_bytes: int) -> Iterator[FileSplit]:
     if whole.format.kind == "parquet":
         yield from _cut_row_groups(whole, found.group_sizes, split_bytes)
     elif (
-        whole.format.kind in (None, "json")
+        whole.format.kind in (None, "json", "xlsx")
         or whole.source.compression
         or is_transcoded(whole.format.encoding)
     ):

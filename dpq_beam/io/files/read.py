@@ -18,6 +18,7 @@ from dpq_beam.io.files.limits import MIB
 from dpq_beam.io.files.lines import drop_bytes, read_chunks, split_lines, whole_lines
 from dpq_beam.io.files.parquet import open_parquet, read_fields
 from dpq_beam.io.files.split import FileSplit
+from dpq_beam.io.files.workbook import open_sheet, sheet_blocks
 from dpq_beam.privacy.tally import Tally
 
 _LEAST_ROWS, _MOST_ROWS = 1 << 16, 1 << 18
@@ -41,10 +42,12 @@ def read_split(split: FileSplit) -> Iterator[pa.RecordBatch | Tally]:
     """
     tally, reported = Tally(), 0
     if split.format.kind is not None:
-        in_order = 0 if split.format.kind == "parquet" else split.size
+        in_order = 0 if split.format.kind in ("parquet", "xlsx") else split.size
         with split.source.named_in_errors(), split.source.open(in_order) as (content, stored):
             if split.format.kind == "parquet":
                 batches = _parquet_batches(split, content, tally)
+            elif split.format.kind == "xlsx":
+                batches = _sheet_batches(split, content, tally)
             else:
                 batches = _text_batches(split, content, tally)
             start = stored.tell() if split.span is None else split.span.start
@@ -108,9 +111,7 @@ def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator
         content.seek(split.span.start)
         chunks = read_chunks(content, split.format.encoding, len(split.span))
     if split.layout is not None:
-        readers = cell_readers(split.stored, split.format)
-        for cells in CsvReader(split.layout, split.format, tally).read(whole_lines(chunks)):
-            yield to_batch(readers, [r.read(column) for r, column in zip(readers, cells, strict=True)], tally)
+        yield from _csv_batches(split, whole_lines(chunks), tally)
         return
     # By the time that a JSON string is a cell, it has been decoded.
     readers = cell_readers(split.columns, dataclasses.replace(split.format, encoding="utf-8"))
@@ -120,6 +121,19 @@ def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator
             cells = reader.read(lines)
             batch = to_batch(readers, cells, tally)
             yield batch.filter(np.logical_not(reader.malformed)) if reader.malformed.any() else batch
+
+
+def _sheet_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
+    assert split.layout is not None
+    with open_sheet(content, split.format.sheet) as sheet:
+        yield from _csv_batches(split, sheet_blocks(sheet, split.layout, split.stored), tally)
+
+
+def _csv_batches(split: FileSplit, blocks: Iterable[bytes], tally: Tally) -> Iterator[pa.RecordBatch]:
+    assert split.layout is not None
+    readers = cell_readers(split.stored, split.format)
+    for cells in CsvReader(split.layout, split.format, tally).read(blocks):
+        yield to_batch(readers, [r.read(column) for r, column in zip(readers, cells, strict=True)], tally)
 
 
 def _parquet_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:

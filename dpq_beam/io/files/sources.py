@@ -236,8 +236,10 @@ def _unpacked(file: Source) -> list[Source]:
         names = {entry.filename for entry in entries}
         if len(entries) > MAX_ZIP_MEMBERS:
             raise DataError(f"it has more than {MAX_ZIP_MEMBERS:,} members, the limit. Unzip it first.")
+        if "xl/workbook.xml" in names:  # An Excel workbook is a zip file, and is read as a whole.
+            return [file]
         if names & {"[Content_Types].xml", "mimetype"}:
-            raise DataError("it is a spreadsheet or an office document. Save the sheet as CSV.")
+            raise DataError("it is a spreadsheet or an office document. Save the sheet as .xlsx or CSV.")
         if any(map(is_table_metadata, names)):
             raise DataError("it holds a Delta Lake, Iceberg or Hudi table. Unzip it, and name its folder.")
         if len(names) < len(entries):

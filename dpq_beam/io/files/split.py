@@ -20,7 +20,7 @@ class FileSplit:
         size: This split's share of the stored bytes.
         detected: The format in a few words, for the operator.
         span: Bytes of a text file or row groups of a Parquet file; None for a whole text file as a stream.
-        layout: A CSV file's.
+        layout: A CSV file's, or a sheet's.
         paths: The wanted fields of a Parquet file, or how a JSON file usually spells them.
         kept_integers: The text columns that stay int64.
         constants: What the file's folders give for wanted columns, by name. A row's own field comes first.

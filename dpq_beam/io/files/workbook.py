@@ -1,0 +1,169 @@
+"""One sheet of an Excel workbook, as lines of CSV, so that its header and its totals follow CSV's rules."""
+
+import contextlib
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from decimal import Decimal
+from importlib.util import find_spec
+from itertools import islice
+from typing import Any, BinaryIO
+
+from dpq_beam.io.errors import DataError, UsageError, did_you_mean, printable, quoted
+from dpq_beam.io.files.columns import WantedColumns, fold
+from dpq_beam.io.files.csv_header import CsvLayout, find_header
+from dpq_beam.io.files.format import FileFormat
+from dpq_beam.io.files.limits import (
+    MAX_LINES_ABOVE_HEADER,
+    MAX_SHEET_CELLS,
+    MAX_SHEET_ROWS,
+    MAX_WORKBOOK_BYTES,
+    MAX_WORKBOOK_RATIO,
+    MIB,
+)
+from dpq_beam.io.files.lines import BLOCK_BYTES
+
+# How the lines that are made here must be read.
+AS_CSV: dict[str, Any] = {
+    "separator": ",",
+    "encoding": "utf-8",
+    "quoted_newlines": False,
+    "trailing_separators": False,
+}
+_SAVE_AS_CSV = "Save the sheet as CSV, which has no such limit."
+_ROWS_BELOW_HEADER = 10
+
+
+@contextlib.contextmanager
+def open_sheet(content: BinaryIO, name: str | None) -> Iterator[Any]:
+    """The sheet of that name, or else the only visible one."""
+    if find_spec("openpyxl") is None:
+        raise UsageError("reading .xlsx needs the xlsx extra. Run: pip install 'dpq-beam[xlsx]'")
+    import openpyxl
+
+    _check_size(content)
+    with _as_data_errors():
+        book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
+    with contextlib.closing(book):
+        titles = [sheet.title for sheet in book.worksheets]
+        if name is None:
+            fitting = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        else:
+            fitting = [sheet for sheet in book.worksheets if sheet.title == name]
+            fitting = fitting or [sheet for sheet in book.worksheets if fold(sheet.title) == fold(name)]
+        if len(fitting) != 1:
+            problem = f"there is no sheet {quoted(name)}.{did_you_mean(name, titles)} " if name else ""
+            raise UsageError(
+                f"{problem}{'N' if name else 'n'}ame one of its sheets with --sheet: "
+                f"{', '.join(map(quoted, titles[:20])) or 'it has none'}."
+            )
+        fitting[0].reset_dimensions()  # Some programs state too small a range, which would lose rows.
+        yield fitting[0]
+
+
+def _check_size(content: BinaryIO) -> None:
+    """Python never unpacks more of a member than the zip's directory states, so this binds."""
+    with zipfile.ZipFile(content) as archive:
+        unpacked = sum(entry.file_size for entry in archive.infolist())
+    if unpacked > MAX_WORKBOOK_BYTES:
+        raise DataError(f"it unpacks to more than {MAX_WORKBOOK_BYTES // MIB} MiB, the limit. {_SAVE_AS_CSV}")
+    if unpacked > max(MIB, MAX_WORKBOOK_RATIO * content.seek(0, io.SEEK_END)):
+        raise DataError(
+            f"it unpacks to more than {MAX_WORKBOOK_RATIO} times its size, the limit. {_SAVE_AS_CSV}"
+        )
+
+
+@contextlib.contextmanager
+def _as_data_errors() -> Iterator[None]:
+    """openpyxl raises errors of every type for a damaged workbook, and warns of what we do not read."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DataError(f"the workbook is damaged ({printable(str(error), 160)}). Save it again.") from None
+
+
+def _rows(sheet: Any, **ranges: int) -> Iterator[Sequence[Any]]:
+    """Rows as openpyxl gives them: with a blank for each cell, and each row, that the file leaves out."""
+    rows, count, cells = sheet.iter_rows(values_only=True, **ranges), 0, 0
+    while True:
+        with _as_data_errors():
+            some = list(islice(rows, 256))
+        if not some:
+            return
+        count, cells = count + len(some), cells + sum(map(len, some))
+        if count > MAX_SHEET_ROWS or cells > MAX_SHEET_CELLS:
+            raise DataError(
+                f"the sheet has more than {MAX_SHEET_ROWS:,} rows or {MAX_SHEET_CELLS:,} cells, the limit. "
+                + _SAVE_AS_CSV
+            )
+        yield from some
+
+
+def sheet_layout(sheet: Any, columns: WantedColumns, format: FileFormat) -> CsvLayout:
+    """Finds the header. Each row ends at its own last cell, so that a wide row does not widen the others."""
+    last = (format.header_row or MAX_LINES_ABOVE_HEADER + 1) + _ROWS_BELOW_HEADER
+    rows = (list(map(_spelled, row)) for row in _rows(sheet, max_row=last))
+    head = b"".join(
+        _blocks(row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)] for row in rows)
+    )
+    if not head.strip():
+        raise DataError(
+            f"the sheet {quoted(sheet.title)} starts with nothing but blanks. Check --sheet and --header-row."
+        )
+    return find_header(head, columns, format)
+
+
+def sheet_blocks(
+    sheet: Any, layout: CsvLayout, columns: WantedColumns, size: int = BLOCK_BYTES
+) -> Iterator[bytes]:
+    """The rows below the header, as blocks of lines. Cells to the right of the header are left out."""
+    roles = zip(layout.positions, columns.roles.values(), strict=True)
+    numeric = [position for position, role in roles if role in ("numbers", "integers")]
+
+    def spelled(row: Sequence[Any]) -> list[str]:
+        cells = list(map(_spelled, row))
+        for position in numeric:
+            if type(row[position]) is float and "." in cells[position]:
+                # 1.25 becomes 125e-2. With no decimal mark, it reads the same whatever the text cells use.
+                sign, digits, exponent = Decimal(cells[position]).as_tuple()
+                cells[position] = f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+        return cells
+
+    rows = _rows(sheet, min_row=layout.line + 1, max_col=layout.shape.width)
+    return _blocks((spelled(row) for row in rows if row.count(None) < len(row)), size)
+
+
+def _spelled(cell: Any) -> str:
+    """A cell as in a CSV export, except that times are ISO 8601 and a line break is a space."""
+    if cell is None:
+        return ""
+    if isinstance(cell, str):
+        return " ".join(cell.splitlines()).strip()
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime) else str(cell)
+
+
+def _blocks(rows: Iterable[list[str]], size: int = BLOCK_BYTES) -> Iterator[bytes]:
+    text, total = io.StringIO(), 0
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        # A workbook stores a text once, however many cells hold it, so its size does not bound this.
+        if (total := total + writer.writerow(row)) > MAX_WORKBOOK_BYTES:
+            raise DataError(
+                f"the sheet has over {MAX_WORKBOOK_BYTES // MIB} MiB of text, the limit. {_SAVE_AS_CSV}"
+            )
+        if text.tell() >= size:
+            yield text.getvalue().encode(errors="surrogatepass")
+            text.seek(0)
+            text.truncate()
+    if text.tell():
+        yield text.getvalue().encode(errors="surrogatepass")
