@@ -16,7 +16,8 @@ from dpq_beam.io.files.text_rule import tidy
 from dpq_beam.privacy.budget.schedule import Schedule
 from dpq_beam.privacy.budget.scope import Pooling
 from dpq_beam.privacy.domain.times import as_written
-from dpq_beam.privacy.domain.windows import CalendarWindows, RegularWindows, Windows
+from dpq_beam.privacy.domain.window_names import windows_named
+from dpq_beam.privacy.domain.windows import Windows
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.options import ALL_WINDOWS, EACH_ROW, EACH_WINDOW, Options
 from dpq_beam.privacy.settings import Settings
@@ -24,7 +25,6 @@ from dpq_beam.stores.refusals import StoreError
 
 Flags = Mapping[str, Any]
 
-CALENDAR = {"day": "day", "week": "week", "month": "month", "1mo": "month", "1month": "month"}
 _GRID_FLAGS = ("bounds", "resolution", "bins")
 _CONTINUAL = ("first_release", "growth", "horizon")
 _NEED_WINDOW = ("period", "timestamp", "all_windows", "allowed_lateness", "follow_rows")
@@ -208,20 +208,4 @@ def _public_keys(flags: Flags, parts: int) -> list[Any]:
 def _windows(flags: Flags) -> Windows | None:
     if "window" not in flags:
         return None
-    window, zone = flags["window"].strip(), format_of_files(flags).timezone or "UTC"
-    unit: Any = CALENDAR.get(window.lower())
-    if "timezone" in flags and "period" not in flags:  # a day there is not always 24 hours
-        unit = unit or {"1d": "day", "1w": "week"}.get(window)
-    if unit is None:
-        size = spelling.length("--window", window)
-        step = spelling.length("--period", flags.get("period", window))
-        if not size or not step:
-            raise UsageError("--window and --period must be longer than 0.")
-        return RegularWindows(size, step)
-    if "period" in flags:
-        raise UsageError(
-            "Calendar windows cannot slide. Remove --period, or give a length such as --window 7d."
-        )
-    if zone[0] in "+-":
-        raise UsageError(f"Calendar windows need --timezone as a name, such as Asia/Kolkata, not {zone}.")
-    return CalendarWindows(unit, zone)
+    return windows_named(flags["window"], flags.get("period"), format_of_files(flags).timezone, dashes="--")

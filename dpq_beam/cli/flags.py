@@ -113,7 +113,9 @@ WINDOWS = [
     _flag(
         "--timestamp", metavar="COLUMN", help="Each row's time: ISO 8601, a usual date or an epoch number."
     ),
-    _flag("--window", metavar="LENGTH", help="Such as 30s, 10m, 1h or 7d; or a calendar day, week or month."),
+    _flag(
+        "--window", metavar="LENGTH", help="Such as 30s, 10m, 1h or 7d; or day, week, month, quarter or year."
+    ),
     _flag("--period", metavar="LENGTH", help="Start a window this often, so that windows slide."),
     _flag(
         "--timezone", metavar="ZONE", help="For calendar windows, and times with no offset.  [default: UTC]"

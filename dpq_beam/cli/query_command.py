@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dpq_beam import __version__
 from dpq_beam.cli import plot, spelling
-from dpq_beam.cli.arguments import CALENDAR, Flags, flag, format_of_files, quantiles_of
+from dpq_beam.cli.arguments import Flags, flag, format_of_files, quantiles_of
 from dpq_beam.cli.beam_flags import options_in_force, part_words
 from dpq_beam.cli.display import is_for_screen, output_kind, pipe, print_answers, write_with_record
 from dpq_beam.cli.distribution_plot import draw_distribution
@@ -20,6 +20,7 @@ from dpq_beam.cli.messages import tell
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import UsageError, printable
 from dpq_beam.privacy.domain.times import as_written
+from dpq_beam.privacy.domain.window_names import CALENDAR
 from dpq_beam.report.result_table import WINDOW_COLUMNS, free_name
 from dpq_beam.report.wording import percentile, with_range
 from dpq_beam.stores.querying import Coarser, Summary

@@ -9,23 +9,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from dpq_beam.io.errors import UsageError, quoted
+from dpq_beam.privacy.domain.window_names import LENGTH_PART, length_of
 
-_MICROSECONDS_IN = {
-    unit: microseconds
-    for units, microseconds in (
-        ("us", 1),
-        ("ms", 10**3),
-        ("s sec secs second seconds", 10**6),
-        ("m min mins minute minutes", 60 * 10**6),
-        ("h hr hour hours", 3600 * 10**6),
-        ("d day days", 86_400 * 10**6),
-        ("w week weeks", 7 * 86_400 * 10**6),
-    )
-    for unit in units.split()
-}
-_PART = r"([0-9]+(?:\.[0-9]+)?) *([a-z]+) *"
 _CLOCK = re.compile(r"([0-9]{1,2}):([0-9]{2})(?::([0-9]{2})(?:\.([0-9]{1,6}))?)?")
-_LONGEST = 100 * 365 * 86_400 * 10**6
 
 
 def listed(texts: Iterable[str]) -> list[str]:
@@ -45,15 +31,10 @@ def number(flag: str, text: str) -> Decimal:
 
 def length(flag: str, text: str) -> int:
     """Such as `90s` or `1h30m`, in microseconds."""
-    if text.strip() == "0":
-        return 0
-    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text.strip()) else []
-    if not parts or any(unit not in _MICROSECONDS_IN for _, unit in parts):
-        raise UsageError(f"{flag} takes a length such as 500ms, 30s, 10m, 1h or 7d, not {quoted(text)}.")
-    total = int(sum(Decimal(amount) * _MICROSECONDS_IN[unit] for amount, unit in parts))
-    if total > _LONGEST:
-        raise UsageError(f"{flag} must be at most a hundred years, not {quoted(text)}.")
-    return total
+    try:
+        return length_of(flag, text)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
 
 
 def is_number(text: str) -> bool:
@@ -89,7 +70,7 @@ def bounds(flag: str, ends: Sequence[str], zone: tzinfo) -> tuple[Any, ...]:
     ends = [end.strip() for end in ends]
     if all(map(is_number, ends)):
         return tuple(number(flag, end) for end in ends)
-    if any(re.fullmatch(f"[+-]?(?:{_PART})+", end) for end in ends):
+    if any(re.fullmatch(f"[+-]?(?:{LENGTH_PART})+", end) for end in ends):
         return tuple(_duration(flag, end) for end in ends)
     if any(re.match("[+-]?[0-9]+:", end) for end in ends):
         return tuple(_time_of_day(flag, end) for end in ends)

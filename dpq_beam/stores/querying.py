@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, BinaryIO, Literal, TypeAlias, TypedDict, Unpack
+from typing import Any, BinaryIO, Literal, TypeAlias, TypedDict, Unpack, get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -18,7 +18,7 @@ from dpq_beam.privacy.domain.grid import Grid
 from dpq_beam.privacy.domain.numbers import as_arrow, numbers_at, rounded_up
 from dpq_beam.privacy.domain.rows import array_of, numbers_of
 from dpq_beam.privacy.domain.times import kind_of, nanoseconds
-from dpq_beam.privacy.domain.windows import CalendarWindows, RegularWindows
+from dpq_beam.privacy.domain.windows import CalendarUnit, CalendarWindows, RegularWindows
 from dpq_beam.privacy.release import Guarantee
 from dpq_beam.report.result_table import ESTIMATE_COLUMNS, RANGE_COLUMNS, free_name
 from dpq_beam.sketch.exact import exact, exact_quantile
@@ -254,8 +254,10 @@ def _target(window: Any, timezone: str) -> Target:
         return window
     if isinstance(window, timedelta) and window > timedelta(0):
         return RegularWindows(nanoseconds(window) // 1000, nanoseconds(window) // 1000)
-    if window not in ("day", "week", "month"):
-        raise StoreError(f"window must be 'day', 'week', 'month', 'all' or a length of time, not {window!r}.")
+    if window not in get_args(CalendarUnit):
+        raise StoreError(
+            f"window must be a calendar unit such as 'month', 'all' or a length of time, not {window!r}."
+        )
     try:
         ZoneInfo(timezone)
     except (KeyError, ValueError, OSError):

@@ -23,6 +23,8 @@ def micros(text, zone):
         ("day", "Australia/Lord_Howe", "2024-10-06T12:00", 23.5),
         ("week", "Europe/Berlin", "2024-03-31T12:00", 167),
         ("month", "Europe/London", "2024-10-15T12:00", 31 * 24 + 1),
+        ("quarter", "Europe/London", "2024-02-15T12:00", 91 * 24 - 1),
+        ("year", "Asia/Tokyo", "1968-01-01T00:00", 366 * 24),
         ("month", "UTC", "1968-02-15T12:00", 29 * 24),
     ],
 )
