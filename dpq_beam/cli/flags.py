@@ -132,9 +132,10 @@ FILES = [
     _flag(
         "--format",
         "kind",
-        metavar="csv|tsv|jsonl|json|parquet",
+        metavar="csv|tsv|jsonl|json|parquet|xlsx",
         help="This and the next few are detected if not given.",
     ),
+    _flag("--sheet", metavar="NAME", help="The sheet to read, in a workbook that has several."),
     _flag("--separator", metavar="CHAR", help="Such as ';' or 'tab'."),
     _flag("--encoding", metavar="NAME", help="Such as utf-16 or cp1252."),
     _flag("--decimal-mark", metavar=".|,", help="Settles numbers such as 1.234 and 1,234."),
@@ -218,8 +219,8 @@ QUERY = [
         multiple=True,
         help="Keep these parts of the key, and add up the others. '' adds up all keys.",
     ),
-    _flag("--window", metavar="LENGTH", help="Add windows up to a day, week or month, a length, or 'all'."),
-    _flag("--timezone", metavar="ZONE", help="For days, weeks and months.  [default: the summaries' own]"),
+    _flag("--window", metavar="LENGTH", help="Add up to a day, week, month, quarter, year, length or 'all'."),
+    _flag("--timezone", metavar="ZONE", help="For calendar windows.  [default: the summaries' own]"),
     _flag("--plot", metavar="FILE", help="Also draw the distribution, as .png, .svg or .pdf."),
 ]
 

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-JOB = "--value v --each-row --epsilon 1e6 -q 0.5 --bins 0,1,2,3 --timestamp t --timezone Asia/Tokyo --delta 1e-6"
+JOB = "--value v --each-row --epsilon 1e6 -q 0.5 --bins 0,1,2,3 --delta 1e-6"
+JOB += " --timestamp t --timezone Asia/Tokyo"
 
 
 @pytest.mark.parametrize(

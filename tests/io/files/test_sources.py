@@ -83,7 +83,7 @@ def test_every_member_of_a_zip_is_read(read):
     [
         (b"", "empty"),
         (b"\xef\xbb\xbf\r\n", "empty"),
-        (zipped({"[Content_Types].xml": ""}), "Save the sheet as CSV"),
+        (zipped({"[Content_Types].xml": ""}), "Save the sheet as .xlsx or CSV"),
         (gzip.compress(gzip.compress(CONTENT)), "compressed twice"),
         (b"<!DOCTYPE html>", "web page"),
         (bytes(range(256)), "not text"),
