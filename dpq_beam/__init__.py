@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from dpq_beam.transforms.quantiles import PrivateQuantiles
     from dpq_beam.transforms.read_files import ReadFiles
     from dpq_beam.transforms.to_rows import ToRows
+    from dpq_beam.transforms.yaml_quantiles import YamlQuantiles
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "Release",
     "Summary",
     "ToRows",
+    "YamlQuantiles",
     "plot_quantiles",
     "private_normal_quantiles",
     "private_quantiles",
@@ -65,6 +67,7 @@ _MODULES = {
     "transforms.quantiles": ["PrivateQuantiles"],
     "frames.tables": ["private_quantiles_table"],
     "transforms.to_rows": ["ToRows"],
+    "transforms.yaml_quantiles": ["YamlQuantiles"],
     "transforms.calendar_windows": ["CalendarWindows"],
     "report.figure": ["plot_quantiles"],
 }

@@ -1,0 +1,80 @@
+"""`YamlQuantiles`: the private transforms for Beam YAML, whose arguments are only text, numbers and lists."""
+
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import apache_beam as beam
+
+from dpq_beam.privacy.domain.window_names import with_local_span
+from dpq_beam.privacy.options import Marker
+from dpq_beam.transforms.calendar_windows import CalendarWindows
+from dpq_beam.transforms.quantiles import PrivateQuantiles
+from dpq_beam.transforms.to_rows import ToRows
+
+# YAML takes 1e-6 and 1e6 for text. Names and keys are not listed here, so they stay as they were written.
+_NUMERIC = {
+    "epsilon",
+    "delta",
+    "alpha",
+    "count_share",
+    "selection_share",
+    "grouping_shares",
+    "bounds",
+    "resolution",
+    "bins",
+}
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
+_MARKERS = {marker.value: marker for marker in Marker}
+_TAKE_MARKERS = {"privacy_unit", "max_windows_contributed", "public_windows"}
+
+
+class YamlQuantiles(beam.PTransform):
+    """Differentially private quantiles of rows, as rows with ranges. See `pipelines/delays.yaml`.
+
+    It is `PrivateQuantiles.PerKey`, or `Globally` if there is no `key`, and then `ToRows`. It takes their
+    options. The markers are spelled `dpq.EACH_ROW`, `dpq.EACH_WINDOW` and `dpq.ALL_WINDOWS`.
+
+    Args:
+        quantiles: Such as `[0.5, 0.9]`.
+        window: `day`, `week`, `month`, `quarter` or `year`. Otherwise the input keeps its own windows.
+        timezone: For `window`, and for ends of `public_windows` that have no offset.
+        keep_unsupported: Show values that had too little data, which can be anything.
+    """
+
+    def __init__(
+        self,
+        quantiles: Any,
+        window: Any = None,
+        timezone: str | None = None,
+        keep_unsupported: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        if not isinstance(keep_unsupported, bool):
+            raise TypeError(f"keep_unsupported must be true or false, not {keep_unsupported!r}.")
+        options = with_local_span({name: _meant(name, given) for name, given in options.items()}, timezone)
+        kind = PrivateQuantiles.Globally if options.get("key") is None else PrivateQuantiles.PerKey
+        self._private = kind(_numbers(quantiles), **options)
+        self._windows = None if window is None else CalendarWindows(window, timezone or "UTC")
+        self._to_rows = ToRows(keep_unsupported=keep_unsupported, ranges=True)
+
+    def expand(self, rows: beam.PCollection) -> beam.PCollection:
+        if self._windows:
+            rows = rows | beam.WindowInto(self._windows, allowed_lateness=rows.windowing.allowed_lateness)
+        return rows | self._private | self._to_rows
+
+
+def _meant(name: str, given: Any) -> Any:
+    if name in _TAKE_MARKERS and isinstance(given, str):
+        return _MARKERS.get(given, given)
+    return _numbers(given) if name in _NUMERIC else given
+
+
+def _numbers(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {name: _numbers(each) for name, each in given.items()}
+    if isinstance(given, list):
+        return list(map(_numbers, given))
+    return Decimal(given) if isinstance(given, str) and _NUMBER.fullmatch(given) else given
