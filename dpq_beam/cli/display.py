@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dpq_beam.cli.arguments import Flags, in_flags
+from dpq_beam.cli.extras import require_extra
 from dpq_beam.cli.messages import tell
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import UsageError, printable
@@ -37,6 +38,10 @@ def output_kind(flags: Flags) -> str | None:
     kind = flags.get("output_format") or (format_of(output) if output else None)
     if kind == "parquet" and not output and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal. Give --output FILE.")
+    if kind == "xlsx":
+        require_extra("xlsx", "openpyxl", "Writing .xlsx")
+        if not output:
+            raise UsageError("A workbook needs a file. Give --output FILE.xlsx.")
     if kind == "table" and output:
         raise UsageError("--output-format table is for the screen. Remove it, or --output.")
     return kind

@@ -159,10 +159,12 @@ FILES = [
 ]
 
 OUTPUT = [
-    _flag("-o", "--output", metavar="PATH", help="A .csv, .jsonl or .parquet file; for a stream, a folder."),
+    _flag(
+        "-o", "--output", metavar="PATH", help="A .csv, .jsonl, .parquet or .xlsx file; a stream's folder."
+    ),
     _flag(
         "--output-format",
-        type=_one_of("csv", "jsonl", "parquet", "table"),
+        type=_one_of("csv", "jsonl", "parquet", "xlsx", "table"),
         help="[default: by --output's name; else table on a terminal, or csv]",
     ),
     _switch("--keep-unsupported", help="Show values that had too little data, which can be anything."),

@@ -169,6 +169,8 @@ def _check_flags(paths: Sequence[str], beam_flags: Sequence[str], flags: Flags) 
         raise UsageError("--state must be a folder on this machine.")
     if flags.get("output_format") == "table" and "output" in flags:
         raise UsageError("--output-format table is for the screen. Remove it, or --output.")
+    if flags.get("output_format") == "xlsx":
+        raise UsageError("A stream writes CSV, JSON Lines or Parquet, not .xlsx. Change --output-format.")
     if flags.get("output_format") == "parquet" and "output" not in flags:
         raise UsageError("A stream writes Parquet only to a folder. Give --output FOLDER.")
     if runner_named(beam_flags) not in ("", "prism"):

@@ -1,4 +1,4 @@
-"""A table of results as CSV, JSON Lines or Parquet, and the record that goes with it."""
+"""A table of results as CSV, JSON Lines, Parquet or a workbook, and the record that goes with it."""
 
 import dataclasses
 import json
@@ -12,10 +12,18 @@ import pyarrow.parquet as pq
 
 from dpq_beam import __version__
 from dpq_beam.io.errors import UsageError, quoted
+from dpq_beam.io.spreadsheet import workbook_of
 from dpq_beam.privacy.domain.times import as_written
 from dpq_beam.privacy.job.plan import Plan
 
-_FORMATS = {"csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl", "parquet": "parquet", "pq": "parquet"}
+_FORMATS = {
+    "csv": "csv",
+    "jsonl": "jsonl",
+    "ndjson": "jsonl",
+    "parquet": "parquet",
+    "pq": "parquet",
+    "xlsx": "xlsx",
+}
 _BYTES = pa.large_binary()
 _NEEDS_QUOTES = re.compile('[,"\n]')
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")
@@ -29,8 +37,8 @@ def format_of(path: str) -> str:
         return _FORMATS[path.rpartition(".")[2].lower()]
     except KeyError:
         raise UsageError(
-            f"Cannot tell a format from the name {quoted(path, 300)}. End it with .csv, .jsonl or .parquet, "
-            "or give --output-format."
+            f"Cannot tell a format from the name {quoted(path, 300)}. End it with .csv, .jsonl, .parquet "
+            "or .xlsx, or give --output-format."
         ) from None
 
 
@@ -61,6 +69,8 @@ def _settled(plan: Plan) -> dict[str, Any]:
 
 
 def render(table: pa.Table, kind: str, record: bytes = b"", *, header: bool = True) -> bytes:
+    if kind == "xlsx":
+        return workbook_of(table, record)
     if kind == "parquet":
         sink = pa.BufferOutputStream()
         pq.write_table(table.replace_schema_metadata({"dpq_beam": record}), sink)

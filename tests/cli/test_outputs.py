@@ -49,7 +49,7 @@ def test_a_file_is_written_with_its_record_and_nothing_else(dpq_command, name):
         "-o nowhere/out.csv",
         "-o folder.csv",
         "-o in.csv",
-        "-o out.xlsx",
+        "-o out.ods",
         "--plot nowhere/a.png",
         "--plot a.bmp",
     ],

@@ -1,0 +1,77 @@
+"""Workbooks in and out of the commands."""
+
+import zipfile
+from datetime import datetime
+from pathlib import Path
+
+import openpyxl
+
+EXACT = "--each-row --epsilon 1e6 --delta 1e-6 --bounds 0 100 --resolution 1"
+
+
+def sheets(path):
+    return {sheet.title: list(sheet.values) for sheet in openpyxl.load_workbook(path)}
+
+
+def test_a_workbook_gives_a_row_for_each_key_and_the_guarantee(dpq_command):
+    book = openpyxl.Workbook()
+    sheet = book.create_sheet("Pay")
+    for row in [["Salaries"], ["k", "v"], *[["a", 10], ["a", 20]] * 200, ["Total", 6000]]:
+        sheet.append(row)
+    book.save("in.xlsx")
+    job = (
+        f"quantiles in.xlsx --sheet Pay --value v --key k --totals -q 0.25,0.75 {EXACT} --bins 0,10,11,20,21"
+    )
+    assert dpq_command(f"{job} -o out.xlsx").code == 0
+    found = sheets("out.xlsx")
+    assert found["Quantiles"] == [
+        ("k", "p25", "p25 lower", "p25 upper", "p75", "p75 lower", "p75 upper", "noisy_count"),
+        ("a", 10, 9.5, 10.5, 20, 19.5, 20.5, 400),
+        ("(all)", 10, 9.5, 10.5, 20, 19.5, 20.5, 400),
+    ]
+    facts = dict(found["Guarantee"])
+    assert "Taken to be public: the header's line" in facts["Guarantee"]
+    assert (facts["epsilon"], facts["--sheet"]) == (1e6, "Pay")
+
+
+def test_keys_stay_text(dpq_command):
+    keys = ["#REF!", "007", "=1+1", "@a\x01\uffff", "_x0041_"]
+    Path("in.csv").write_text("=k,v\n" + "".join(f"{key},1\n" for key in keys) * 9)
+    assert dpq_command(f"quantiles in.csv --value v --key =k -q 0.5 {EXACT} -o out.xlsx").code == 0
+    cells = openpyxl.load_workbook("out.xlsx").active["A"]
+    assert [cell.value for cell in cells[:-1]] == ["=k", *keys[:3], r"@a\x01\uffff"]
+    assert {cell.data_type for cell in cells} == {"s"}
+    with zipfile.ZipFile("out.xlsx") as archive:
+        content = b"".join(map(archive.read, archive.namelist()))
+    assert b"<f>" not in content
+    assert b"_x005F_x0041_" in content
+
+
+def test_windows_columns_and_summaries(dpq_command):
+    Path("in.csv").write_text("t,a,b\n" + "2024-01-05,1,2\n" * 99)
+    job = f"quantiles in.csv --values a,b --timestamp t --window month -q 0.5 {EXACT} --bins 0,1,2,3"
+    assert dpq_command(f"{job} --summary kept.parquet -o out.xlsx").code == 0
+    assert dpq_command("query kept.parquet -q 0.5 -o again.xlsx").code == 0
+    for name in ("out.xlsx", "again.xlsx"):
+        header, *rows = sheets(name)["Quantiles"]
+        assert header[:4] == ("window_start (UTC)", "window_end (UTC)", "column", "p50")
+        month = datetime(2024, 1, 1), datetime(2024, 2, 1)
+        assert [row[:4] for row in rows] == [(*month, "a", 1), (*month, "b", 2)]
+    assert dpq_command("query kept.parquet --below 2 -o shares.xlsx").code == 0
+    assert "share" in sheets("shares.xlsx")["Quantiles"][0]
+
+
+def test_other_methods_state_their_errors_and_mark_what_is_unsupported(dpq_command):
+    Path("in.csv").write_text("k,v\n" + f"a,{2**62 + 1}\n" * 99)
+    job = f"quantiles in.csv --value v --each-row --epsilon 1e6 -q 0.5 --bounds 0 {2**63 - 1} --resolution 1"
+    job += " --method exponential --key k --public-partitions a,b --keep-unsupported -o out.xlsx"
+    assert dpq_command(job).code == 0
+    header, full, empty = sheets("out.xlsx")["Quantiles"]
+    assert header == ("k", "p50", "p50 rank_error", "p50 tolerance", "p50 supported", "noisy_count")
+    assert (full[1], full[4], empty[4]) == (str(2**62 + 1), True, False)
+
+
+def test_a_workbook_needs_a_file_and_a_batch_job(dpq_command):
+    for command in ("quantiles in.csv", "stream . --window 1m"):
+        done = dpq_command(f"{command} --value v {EXACT} --output-format xlsx")
+        assert (done.code, ".xlsx" in done.err) == (2, True)
