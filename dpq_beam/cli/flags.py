@@ -160,7 +160,10 @@ FILES = [
 
 OUTPUT = [
     _flag(
-        "-o", "--output", metavar="PATH", help="A .csv, .jsonl, .parquet or .xlsx file; a stream's folder."
+        "-o",
+        "--output",
+        metavar="PATH",
+        help="A .csv, .jsonl, .parquet or .xlsx file; for a stream, a folder.",
     ),
     _flag(
         "--output-format",

@@ -1,7 +1,7 @@
 """Releases without a pipeline, by the same steps as the transforms."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any, Unpack
@@ -26,9 +26,14 @@ from dpq_beam.privacy.release import Release
 from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.partitions import roster_of
 from dpq_beam.privacy.tally import Tally
+from dpq_beam.sketch.summary import Integers
 from dpq_beam.stores.charging import reserving
 from dpq_beam.stores.local_files import replacing
 from dpq_beam.stores.summary_format import summary_bytes
+
+# Some rows' columns, and their periods if the job has windows. A reader counts what it drops in the tally.
+Placed = tuple[Columns, Integers | None]
+Reader = Callable[[Tally], Iterable[Placed]]
 
 
 def private_quantiles(values: Any, quantiles: Sequence[float], **options: Unpack[Options]) -> Release:
@@ -43,26 +48,27 @@ def private_quantiles(values: Any, quantiles: Sequence[float], **options: Unpack
     plan = Plan(Settings.checked(quantiles, options, keyed=False))
     if plan.settings.queries:
         raise TypeError("This gives one release. For several values, use private_quantiles_table.")
-    return next(releases_in(plan, answers_of(values, plan)))[2]
+    answers = answers_of(lambda _: ((columns, None) for columns in _columns(plan.settings, values)), plan)
+    return next(releases_in(plan, answers))[2]
 
 
-def answers_of(data: Any, plan: Plan) -> Answers:
+def answers_of(read: Reader, plan: Plan) -> Answers:
     """Runs the five stages in this process. It charges the plan's ledger, and writes its summary."""
     if plan.settings.summary is None:
-        return _released(data, plan)
+        return _released(read, plan)
     with replacing(plan.settings.summary) as write:
-        answers = _released(data, replace(plan, keeps_summaries=True))
+        answers = _released(read, replace(plan, keeps_summaries=True))
         write(summary_bytes(plan, answers))
     return answers
 
 
-def _released(data: Any, plan: Plan) -> Answers:
+def _released(read: Reader, plan: Plan) -> Answers:
     stages, tally = Stages(plan), Tally()
     heaps, trimmed = [Heap(query) for query in stages.queries], [list[Rows]() for _ in stages.queries]
     # No noise is drawn until every row is read, so a failure before then, such as an unknown column, is free.
     with reserving(plan, "In memory", harmless=(Exception,)):
-        for columns in _columns(plan.settings, data):
-            prepared = stages.prepare(columns, None, tally)
+        for columns, periods in read(tally):
+            prepared = stages.prepare(columns, periods, tally)
             for query, heap, held in zip(stages.queries, heaps, trimmed, strict=True):
                 if len(rows := query.own_rows(prepared)) and plan.settings.unit:
                     held.append(query.trim(rows, tally))

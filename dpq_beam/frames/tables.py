@@ -1,45 +1,146 @@
-"""`private_quantiles_table`: quantiles by key of a table in memory."""
+"""`private_quantiles_table`: quantiles by key and window of a table, without Beam."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from typing import Any, Unpack
 
+import numpy as np
 import pyarrow as pa
 
-from dpq_beam.frames.arrays import answers_of
-from dpq_beam.privacy.domain.elements import is_table
+from dpq_beam.frames.arrays import Placed, answers_of
+from dpq_beam.frames.batches import batches_of, is_polars, timed_rows
+from dpq_beam.frames.key_types import KeyType
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.elements import columns_of_batch
+from dpq_beam.privacy.domain.window_names import windows_named, with_local_span
 from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.privacy.options import Options
 from dpq_beam.privacy.settings import Settings
-from dpq_beam.report.result_table import result_table
+from dpq_beam.privacy.tally import Tally
+from dpq_beam.report.result_table import WINDOW_COLUMNS, key_columns, notes_of, result_table
 
 
 def private_quantiles_table(
-    table: Any, quantiles: Sequence[float], *, keep_unsupported: bool = False, **options: Unpack[Options]
+    table: Any,
+    quantiles: Sequence[float],
+    *,
+    keep_unsupported: bool = False,
+    timestamp: str | None = None,
+    window: str | timedelta | None = None,
+    period: str | timedelta | None = None,
+    timezone: str | None = None,
+    **options: Unpack[Options],
 ) -> Any:
-    """Private quantiles by key, of a pandas DataFrame or an Arrow table. It gives the same kind back.
+    """Private quantiles by key and window, of a pandas, Polars or Arrow table, or any Arrow stream.
 
     >>> private_quantiles_table(flights, [0.5, 0.9], epsilon=1.0, delta=1e-6, value="dep_delay",
-    ...     key="carrier", privacy_unit="tailnum", max_partitions_contributed=1,
-    ...     max_contributions_per_partition=20)
+    ...     key="carrier", privacy_unit="tailnum")
 
     It takes `PrivateQuantiles.PerKey`'s arguments, or `Globally`'s if there is no `key`, and follows the
     same rules. `groupby().apply()` does not: it reveals every key, and bounds no one's rows.
     An unsupported value can be anything, so it is left blank unless `keep_unsupported` is set.
-    """
-    plan = Plan(Settings.checked(quantiles, options, keyed=options.get("key") is not None))
-    if not is_table(table) or plan.settings.value is None:
-        raise TypeError(
-            "private_quantiles_table takes a pandas DataFrame or an Arrow table, and the names of its "
-            "columns as value=... and privacy_unit=... For a bare array, use private_quantiles."
-        )
-    result = result_table(plan, answers_of(table, plan), keep_unsupported=keep_unsupported)
-    if isinstance(table, pa.RecordBatch):
-        return pa.record_batch([column.combine_chunks() for column in result.columns], schema=result.schema)
-    if not hasattr(table, "iloc"):
-        return result
-    import pandas as pd
 
-    # Left alone, pandas would turn a column of integers with one blank into floats.
-    return result.to_pandas(
-        types_mapper={pa.int64(): pd.Int64Dtype()}.get if plan.settings.grid.wide else None
-    )
+    `timestamp` names the column of the rows' times. `window` is "day", "week", "month", "quarter", "year" or
+    a length such as "1h", and `period` makes a length slide. `timezone` is for calendar windows, and for
+    times that have no zone.
+
+    pandas and Polars frames give their own kind back, and streams an Arrow table. The guarantee is in
+    pandas' `attrs["guarantee"]`, or Arrow's `schema.metadata[b"guarantee"]`.
+    """
+    if (window is None) != (timestamp is None) or (window is None and (period or timezone)):
+        raise ValueError(
+            "Windows need both timestamp, the column of the rows' times, and window, such as 'month' or "
+            "'1h'. period and timezone go with those."
+        )
+    local = with_local_span(options, timezone)
+    settings = Settings.checked(quantiles, local, keyed=options.get("key") is not None)
+    windows = None if window is None else windows_named(window, period, timezone)
+    if settings.value is None or (batches := batches_of(table, settings, timestamp)) is None:
+        raise TypeError(
+            "private_quantiles_table takes a pandas DataFrame, a Polars frame, or an Arrow table or stream, "
+            "and the names of its columns as value=... and privacy_unit=... "
+            "For a bare array, use private_quantiles."
+        )
+    keys = [
+        KeyType(field, batches.types.get(field) if isinstance(field, str) else None) for field in settings.key
+    ]
+    plan = Plan(settings, windows, assumed=tuple(phrase for key in keys for phrase in key.assumed))
+
+    def read(tally: Tally) -> Iterator[Placed]:
+        for batch in batches.each:
+            for key in keys:
+                key.note(batch)
+            timed, periods, start = batch, None, 0
+            if windows and timestamp is not None:
+                timed, times = timed_rows(batch, timestamp, timezone)
+                periods = windows.periods(times)
+                tally["missing_time"] += len(batch) - len(timed)
+            for columns in columns_of_batch(settings, timed):
+                yield columns, None if periods is None else periods[start : start + len(columns.values)]
+                start += len(columns.values)
+
+    return _framed(table, plan, answers_of(read, plan), keys, timezone, keep_unsupported=keep_unsupported)
+
+
+def _framed(
+    source: Any,
+    plan: Plan,
+    answers: Answers,
+    keys: Sequence[KeyType],
+    timezone: str | None,
+    *,
+    keep_unsupported: bool,
+) -> Any:
+    """The results in the source's kind of frame, sorted by window and then by each key's own order."""
+    result = result_table(plan, answers, keep_unsupported=keep_unsupported, keys_as=names.encode_list)
+    titles = key_columns(plan.settings)
+    restored = [key.restored(result[title]) for key, title in zip(keys, titles, strict=True)]
+    by_window = [result[WINDOW_COLUMNS[0]].to_numpy()] if plan.windows else []
+    order = np.lexsort([np.arange(len(result)), *(places for _, places in reversed(restored)), *by_window])
+    result = result.drop_columns(titles).take(order)
+    for place, name in enumerate(WINDOW_COLUMNS if timezone else ()):
+        result = result.set_column(place, name, result[name].cast(pa.timestamp("us", timezone)))
+    columns = [
+        (title, key, distinct, places[order])
+        for title, key, (distinct, places) in zip(titles, keys, restored, strict=True)
+    ]
+
+    if hasattr(source, "iloc"):
+        import pandas as pd
+
+        # Left alone, pandas would turn a column of integers with one blank into floats.
+        frame = result.to_pandas(
+            types_mapper={pa.int64(): pd.Int64Dtype()}.get if plan.settings.grid.wide else None
+        )
+        for title, key, distinct, places in reversed(columns):
+            frame.insert(0, title, key.in_pandas(distinct, places))
+        frame.attrs = notes_of(plan)
+        return frame
+    for title, key, distinct, places in reversed(columns):
+        result = result.add_column(0, title, key.in_arrow(distinct, places))
+    if is_polars(source):
+        return _in_polars(result)
+    result = result.replace_schema_metadata(notes_of(plan))
+    if isinstance(source, pa.RecordBatch):
+        return pa.record_batch([column.combine_chunks() for column in result.columns], schema=result.schema)
+    return result
+
+
+def _in_polars(result: pa.Table) -> Any:
+    polars, columns = sys.modules["polars"], []
+    for name, column in zip(result.column_names, result.columns, strict=True):
+        cells = column.combine_chunks()
+        if not pa.types.is_dictionary(cells.type):
+            columns.append(polars.Series(name, cells))
+            continue
+        # Polars' plain Categorical shares one list of categories with every other frame, the input included.
+        labels = cells.dictionary.cast(pa.string())
+        kind = (
+            polars.Enum(labels.to_pylist())
+            if cells.type.ordered
+            else polars.Categorical(polars.Categories.random())
+        )
+        columns.append(polars.Series(name, labels.take(cells.indices)).cast(kind))
+    return polars.DataFrame(columns)

@@ -1,7 +1,7 @@
 """Releases as tables."""
 
-from collections.abc import Container, Iterator, Sequence
-from datetime import date
+from collections.abc import Callable, Container, Iterator, Sequence
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.numbers import as_arrow, rounded_up
 from dpq_beam.privacy.domain.rows import array_of, numbers_of
+from dpq_beam.privacy.domain.times import nanoseconds
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.mechanisms.mechanism import Answers
 from dpq_beam.privacy.release import Release
@@ -53,8 +54,17 @@ def estimate_rows(
         )
 
 
-def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.Table:
-    """A row for each estimate, sorted by window, key and quantile. Any other order could tell a secret."""
+def result_table(
+    plan: Plan,
+    answers: Answers,
+    *,
+    keep_unsupported: bool,
+    keys_as: Callable[[list[Any]], pa.Array] | None = None,
+) -> pa.Table:
+    """A row for each estimate, sorted by window, key and quantile. Any other order could tell a secret.
+
+    `keys_as` makes the column for each part of the key, in place of `key_array`.
+    """
     settings, grid, answers = plan.settings, plan.settings.grid, answers.combine_chunks()
     encoded = array_of(answers, "key").dictionary_encode()
     keys = list(map(names.decode, encoded.dictionary.to_pylist()))
@@ -64,7 +74,7 @@ def result_table(plan: Plan, answers: Answers, *, keep_unsupported: bool) -> pa.
     answers, columns = answers.take(order), {}
     for position, name in enumerate(key_columns(settings)):
         parts = [key[position] for key in keys] if settings.composite_key else keys
-        columns[name] = _key_array(parts).take(encoded.indices.take(order))
+        columns[name] = (keys_as or key_array)(parts).take(encoded.indices.take(order))
     if plan.windows:
         distinct, which = np.unique(numbers_of(answers, "window"), return_inverse=True)
         spans = np.array([plan.windows.span(window) for window in distinct.tolist()], np.int64).reshape(-1, 2)
@@ -115,10 +125,12 @@ def key_order(key: Any) -> tuple[Any, ...]:
         return "tuple", [key_order(part) for part in key]
     if isinstance(key, int | float | Decimal):
         return "number", key
+    if isinstance(key, datetime | np.datetime64):  # A time is numpy's if it has nanoseconds.
+        return "datetime", nanoseconds(key)
     return type(key).__name__, key.isoformat() if isinstance(key, date) else key
 
 
-def _key_array(keys: Sequence[Any]) -> pa.Array:
+def key_array(keys: Sequence[Any]) -> pa.Array:
     types = set(map(type, keys)) - {type(None)}
     if len(types) == 1 or types == {int, float}:
         try:

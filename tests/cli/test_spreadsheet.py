@@ -19,10 +19,8 @@ def test_a_workbook_gives_a_row_for_each_key_and_the_guarantee(dpq_command):
     for row in [["Salaries"], ["k", "v"], *[["a", 10], ["a", 20]] * 200, ["Total", 6000]]:
         sheet.append(row)
     book.save("in.xlsx")
-    job = (
-        f"quantiles in.xlsx --sheet Pay --value v --key k --totals -q 0.25,0.75 {EXACT} --bins 0,10,11,20,21"
-    )
-    assert dpq_command(f"{job} -o out.xlsx").code == 0
+    job = f"quantiles in.xlsx --sheet Pay --value v --key k --totals -q 0.25,0.75 {EXACT}"
+    assert dpq_command(f"{job} --bins 0,10,11,20,21 -o out.xlsx").code == 0
     found = sheets("out.xlsx")
     assert found["Quantiles"] == [
         ("k", "p25", "p25 lower", "p25 upper", "p75", "p75 lower", "p75 upper", "noisy_count"),

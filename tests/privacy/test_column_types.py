@@ -13,6 +13,7 @@ import pytest
 import dpq_beam as dpq
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.elements import Fields, columns_of_batch, columns_of_elements
+from dpq_beam.privacy.domain.extensions import cells_of
 
 # With this budget, counts and medians are exact but for a chance below exp(-1000).
 EXACT = {"epsilon": 1e9, "value": "v", "privacy_unit": dpq.EACH_ROW}
@@ -63,7 +64,11 @@ def table(keys):
 
 def counts(data, **options):
     found = pa.table(dpq.private_quantiles_table(data, [0.5], **{**BY_KEY, **options}))
-    return dict(zip(found.column(0).to_pylist(), found["noisy_count"].to_pylist(), strict=True))
+    keys = [
+        str(key) if isinstance(key, pd.Period | pd.Interval) else key
+        for key in cells_of(found.column(0).combine_chunks())
+    ]
+    return dict(zip(keys, found["noisy_count"].to_pylist(), strict=True))
 
 
 def containers(series):

@@ -1,0 +1,127 @@
+"""A frame of any kind as batches of rows, and each row's period."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dpq_beam.privacy.domain import elements
+from dpq_beam.privacy.domain.names import is_missing
+from dpq_beam.privacy.domain.times import kind_of, nanoseconds
+from dpq_beam.privacy.domain.values import Mask
+from dpq_beam.privacy.domain.zones import utc_offsets
+from dpq_beam.privacy.settings import Settings
+from dpq_beam.sketch.summary import Integers
+
+_SECOND = 10**6
+# Times beyond this many microseconds from 1970 have no count of nanoseconds in 64 bits.
+_FARTHEST = 2**63 // 1000
+
+
+@dataclass(frozen=True)
+class Batches:
+    """`types` has each column's pandas or Arrow type. `each` can be read only once."""
+
+    types: dict[Any, Any]
+    each: Iterable[Any]
+
+
+def is_polars(frame: Any) -> bool:
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(frame, polars.DataFrame | polars.LazyFrame)
+
+
+def batches_of(frame: Any, settings: Settings, timestamp: str | None) -> Batches | None:
+    """None for anything that is not a table."""
+    if is_polars(frame):
+        return _polars_batches(frame.lazy(), settings, timestamp)
+    if hasattr(frame, "iloc"):
+        return Batches(frame.dtypes.to_dict(), [frame]) if frame.ndim == 2 else None
+    if isinstance(frame, np.ndarray):
+        return Batches({}, [frame]) if elements.is_table(frame) else None
+    if elements.is_table(frame):
+        return Batches({field.name: field.type for field in frame.schema}, [frame])
+    try:
+        reader = pa.RecordBatchReader.from_stream(frame)
+    except (TypeError, pa.ArrowInvalid):  # It has no Arrow stream, or one of bare values.
+        return None
+    return Batches({field.name: field.type for field in reader.schema}, reader)
+
+
+def _polars_batches(frame: Any, settings: Settings, timestamp: str | None) -> Batches:
+    """Polars reads only the columns that are named, and runs a lazy query a batch at a time."""
+    fields = [*(settings.values or [settings.value]), *settings.key, *settings.unit, timestamp]
+    fields = [field for field in fields if field is not None and field is not elements.one]
+    present = frame.collect_schema().names()
+    if all(field in present for field in fields):
+        frame = frame.drop(sys.modules["polars"].selectors.by_name(*(set(present) - set(fields))))
+
+    def each() -> Iterator[pa.Table]:
+        for batch in frame.collect_batches(chunk_size=elements.BATCH_ROWS):
+            yield batch.to_arrow()
+
+    schema = frame.clear().collect().to_arrow().schema
+    return Batches({field.name: field.type for field in schema}, each())
+
+
+def timed_rows(batch: Any, timestamp: str, timezone: str | None) -> tuple[Any, Integers]:
+    """The rows that have a time, and those times in microseconds. One with no zone is in `timezone`."""
+    alone = elements.Fields(keyed=False, value=timestamp, key=(), composite_key=False, unit=(), values=())
+    pieces = [_times(columns.values, timestamp) for columns in elements.columns_of_batch(alone, batch)]
+    times, has_time, is_local = map(np.concatenate, zip(*pieces or [_times([], timestamp)], strict=True))
+    has_time &= (times > -_FARTHEST) & (times < _FARTHEST)
+    times, is_local = times[has_time], is_local[has_time]
+    if timezone is not None:
+        times[is_local] -= utc_offsets(times[is_local] // _SECOND, timezone) * _SECOND
+    if not has_time.all():
+        batch = batch.filter(has_time) if isinstance(batch, pa.Table | pa.RecordBatch) else batch[has_time]
+    return batch, times
+
+
+def _times(column: Any, name: str) -> tuple[Integers, Mask, Mask]:
+    """For each cell: its time, whether it has one, and whether that lacks a zone."""
+    has_zone = False
+    if isinstance(column, pa.Array):
+        if not pa.types.is_timestamp(column.type) and not pa.types.is_date(column.type):
+            distinct = pc.dictionary_encode(column)
+            places = distinct.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+            times, has_time, is_local = _one_by_one([*distinct.dictionary.to_pylist(), None], name)
+            return times[places], has_time[places], is_local[places]
+        has_zone, column = bool(getattr(column.type, "tz", None)), column.to_numpy(zero_copy_only=False)
+    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        return column.astype("M8[us]").view(np.int64), ~np.isnat(column), np.full(len(column), not has_zone)
+    return _one_by_one(column, name)
+
+
+def _one_by_one(cells: Iterable[Any], name: str) -> tuple[Integers, Mask, Mask]:
+    known: dict[str, tuple[int, bool, bool]] = {}
+
+    def read(cell: Any) -> tuple[int, bool, bool]:
+        if isinstance(cell, str):
+            return known.get(cell) or known.setdefault(cell, read(_from_text(cell, name)))
+        if is_missing(cell):
+            return 0, False, False
+        if not isinstance(cell, date | np.datetime64):
+            raise TypeError(
+                f"The column {name!r} must hold times, dates or ISO 8601 text, not {type(cell).__name__}. "
+                "Convert it first, as with pandas.to_datetime(column, unit='s')."
+            )
+        return nanoseconds(cell) // 1000, True, kind_of(cell) == "local time"
+
+    times, has_time, is_local = np.array(list(map(read, cells)), np.int64).reshape(-1, 3).T
+    return times, has_time.astype(bool), is_local.astype(bool)
+
+
+def _from_text(text: str, name: str) -> datetime | None:
+    try:
+        return datetime.fromisoformat(text.strip()) if text.strip() else None
+    except ValueError:
+        raise ValueError(
+            f"The column {name!r} holds {text!r:.60}, which is not an ISO 8601 time such as "
+            "2024-01-31T09:30. Convert the column to times first."
+        ) from None
