@@ -156,7 +156,7 @@ def test_a_uuid_is_one_person_in_every_container():
     people = [UUID(int=rng.getrandbits(128)) for _ in range(50)] + [UUID(int=0), None]
     typed = pa.array([person and person.bytes for person in people], pa.uuid())
     texts = [person and str(person) for person in people]
-    fields = Fields(False, "v", (), False, ("k",))
+    fields = Fields(False, "v", (), False, ("k",), ())
     expected = names.encode_list(texts).to_pylist()
     for column in (
         typed,
@@ -171,7 +171,7 @@ def test_a_uuid_is_one_person_in_every_container():
 
 def test_times_within_numpy_records_stay_times():
     data = np.zeros(2, [("k", [("when", "M8[ns]")]), ("v", int)])
-    (found,) = columns_of_batch(Fields(True, "v", ("k",), False, ()), data)
+    (found,) = columns_of_batch(Fields(True, "v", ("k",), False, (), ()), data)
     assert names.decode(found.keys[0].as_py()) == (datetime(1970, 1, 1),)
 
 
@@ -257,7 +257,7 @@ def chunked(kind, encode=lambda chunk: chunk):
     ],
 )
 def test_a_long_key_is_not_copied_for_each_row(build, key):
-    data, fields = build(), Fields(True, "v", key, len(key) > 1, ())
+    data, fields = build(), Fields(True, "v", key, len(key) > 1, (), ())
     read = columns_of_elements if isinstance(data, list) else lambda *given: next(columns_of_batch(*given))
     assert bytes_used(lambda: read(fields, data)) < ROWS * KEY_BYTES / 10
 
@@ -265,7 +265,7 @@ def test_a_long_key_is_not_copied_for_each_row(build, key):
 def test_nor_in_pairs_or_by_a_function():
     pairs, data = [(key, 1) for key in LONG], table(pa.array(LONG).dictionary_encode())
     most = ROWS * KEY_BYTES / 10
-    assert bytes_used(lambda: columns_of_elements(Fields(True, None, (), False, ()), pairs)) < most
+    assert bytes_used(lambda: columns_of_elements(Fields(True, None, (), False, (), ()), pairs)) < most
     assert bytes_used(lambda: counts(data, key=lambda row: row["k"].upper())) < most
 
 
