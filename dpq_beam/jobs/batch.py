@@ -43,7 +43,9 @@ def run_batch(
                 pipeline
                 | "Splits" >> beam.Create(splits).with_output_types(FileSplit)
                 | "Read" >> beam.ParDo(_ReadFn(job, access, places))
-                | ReleaseShards(job.stages, carry=True, pool_fn=_StoredPoolFn(job, access, places))
+                | ReleaseShards(
+                    job.stages, carry=True, spill=places.spill, pool_fn=_StoredPoolFn(job, access, places)
+                )
                 | beam.WithKeys(0).with_output_types(tuple[int, Released])
                 | "Gather" >> beam.GroupByKey()
                 | "Store" >> beam.Map(_store, job, access, places)
@@ -86,7 +88,7 @@ class _ReadFn(DealFn):
     """Reads and summarises in one step, because Dask holds all of a step's output in memory."""
 
     def __init__(self, job: Job, access: FileAccess, places: Places) -> None:
-        super().__init__(job.stages, carry=True)
+        super().__init__(job.stages, carry=True, spill=places.spill)
         self._job, self._access, self._places = job, access, places
 
     def _deal(self, element: FileSplit) -> Iterator[Addressed]:

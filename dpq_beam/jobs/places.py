@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions
+from apache_beam.options.pipeline_options import GoogleCloudOptions, PipelineOptions, StandardOptions
 
 from dpq_beam.io import atomic
 from dpq_beam.io.errors import DataError, UsageError
 from dpq_beam.io.file_access import is_local
+from dpq_beam.jobs.scratch import private_folder
 
 FAILURES = {kind.__name__: kind for kind in (DataError, UsageError, OSError)}
 
@@ -28,11 +29,13 @@ class Places:
         notes: The start of the names of files for the operator's counts and errors, which are not private.
             Workers on other machines may be unable to write them.
         progress: A local file, to which workers add a line for each stretch of bytes that they read.
+        spill: A private folder for the shuffles' raw data, if the workers share one.
     """
 
     results: str
     notes: str
     progress: str
+    spill: str | None
 
     def pool(self, query: int) -> str:
         return f"{self.results}-pool{query or ''}"
@@ -69,17 +72,21 @@ def job_places(options: PipelineOptions, output: str | None, *, on_this_machine:
     published = output and _whole(
         FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
     )
-    with tempfile.TemporaryDirectory(prefix="dpq-") as scratch:
+    with contextlib.ExitStack() as folders:
+        scratch = folders.enter_context(private_folder(tempfile.gettempdir()))
         results = temporary or (None if on_this_machine else published) or scratch
         notes, name = (
             temporary if temporary and temporary != published else scratch,
             f".dpq-{uuid.uuid4().hex}",
         )
-        places = Places(
-            FileSystems.join(results, name), FileSystems.join(notes, name), os.path.join(scratch, "progress")
-        )
-        atomic.check_writable(places.results)
-        yield places
+        results, notes = FileSystems.join(results, name), FileSystems.join(notes, name)
+        atomic.check_writable(results)
+        # Other engines have shuffles of their own on disk.
+        holds_shuffles = on_this_machine or "dask" in str(options.view_as(StandardOptions).runner).lower()
+        spill = scratch if on_this_machine else None
+        if holds_shuffles and temporary and temporary != published and is_local(temporary):
+            spill = folders.enter_context(private_folder(temporary))
+        yield Places(results, notes, os.path.join(scratch, "progress"), spill)
 
 
 def _whole(folder: str) -> str:

@@ -25,15 +25,21 @@ _WINDOWS_AT_A_TIME = 1000
 @beam.typehints.with_input_types(Any)
 @beam.typehints.with_output_types(Addressed)
 class DealFn(beam.DoFn):
-    """Takes prepared rows, and gives parcels. With `carry`, the operator's counts go along with them."""
+    """Takes prepared rows, and gives parcels.
 
-    def __init__(self, stages: Stages, closing: Closing | None = None, *, carry: bool = False) -> None:
-        self._stages, self._closing, self._carry = stages, closing, carry
+    With `carry`, the operator's counts go along with them. With `spill`, their tables go through that folder.
+    """
+
+    def __init__(
+        self, stages: Stages, closing: Closing | None = None, *, carry: bool = False, spill: str | None = None
+    ) -> None:
+        self._stages, self._closing, self._carry, self._spill = stages, closing, carry, spill
 
     def start_bundle(self) -> None:
         self._tally = Tally()
         self._dealers = [
-            Dealer(query, self._tally, live=self._closing is not None) for query in self._stages.queries
+            Dealer(query, self._tally, live=self._closing is not None, spill=self._spill)
+            for query in self._stages.queries
         ]
 
     def process(self, element: Any) -> Iterator[Any]:
@@ -96,10 +102,11 @@ class ReleaseShards(beam.PTransform):
         openings: beam.PCollection | None = None,
         *,
         carry: bool = False,
+        spill: str | None = None,
         pool_fn: PoolFn | None = None,
     ) -> None:
         super().__init__()
-        self._stages, self._closing, self._carry = stages, closing, carry
+        self._stages, self._closing, self._carry, self._spill = stages, closing, carry, spill
         self._pool_fn = pool_fn or PoolFn(stages)
         # A transform is pickled, and a collection cannot be, so `expand` takes it out of this list.
         self._openings = [] if openings is None else [openings]
@@ -108,12 +115,16 @@ class ReleaseShards(beam.PTransform):
         prevent_dask_stalls(dealt.pipeline)
         stages, closing, plan = self._stages, self._closing, self._stages.plan
         sent = [dealt]  # Each of these collections holds (address, parcel) pairs.
-        for level in range((1 if closing else LEVELS) if plan.settings.unit else 0):
+        for level in range((1 if closing or self._spill else LEVELS) if plan.settings.unit else 0):
             shards = _parcels_for(Stop.BOUND, sent[-1:], f"Rows{level}") | f"ByUnit{level}" >> Gather(closing)
-            sent.append(shards | f"Bound{level}" >> beam.ParDo(_BoundFn(stages, closing, carry=self._carry)))
+            sent.append(
+                shards
+                | f"Bound{level}"
+                >> beam.ParDo(_BoundFn(stages, closing, carry=self._carry, spill=self._spill))
+            )
         if plan.announces:
             rosters = self._public_windows(dealt.pipeline) | "Rosters" >> beam.ParDo(
-                _RosterFn(stages, closing)
+                _RosterFn(stages, closing, spill=self._spill)
             )
             # Flatten wants all its inputs to share their windowing.
             sent.append(

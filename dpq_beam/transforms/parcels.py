@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from dpq_beam.privacy.domain.rows import from_bytes, to_bytes
 from dpq_beam.privacy.tally import Tally
+from dpq_beam.transforms.spill import SpillFile, Ticket
 
 _HEAD = struct.Struct(">BBq")
 
@@ -53,21 +54,27 @@ class Contents(IntEnum):
 
 @dataclass(frozen=True)
 class Parcel:
-    """A table in Arrow's stream format or a drawn pool, and the operator's counts if they travel with the
-    data.
+    """A table in Arrow's stream format, a ticket for one, or a drawn pool.
+
+    `rows` is the table's length. `tally` holds the operator's counts, if they travel with the data.
     """
 
     contents: Contents
-    data: bytes = b""
+    data: bytes | Ticket = b""
+    rows: int = 0
     tally: Tally = field(default_factory=Tally)
 
     @staticmethod
-    def holding(contents: Contents, table: pa.Table) -> "Parcel":
+    def holding(contents: Contents, table: pa.Table, spill: SpillFile | None = None) -> "Parcel":
         # Runners copy a shuffle's bytes many times, which costs more than compressing rows does.
-        return Parcel(contents, to_bytes(table, compressed=contents is Contents.ROWS))
+        data = to_bytes(table, compressed=contents is Contents.ROWS and not spill)
+        return Parcel(contents, spill.add(data) if spill else data, len(table))
+
+    def read(self) -> bytes:
+        return self.data.read() if isinstance(self.data, Ticket) else self.data
 
     def table(self) -> pa.Table:
-        return from_bytes(self.data)
+        return from_bytes(self.read())
 
 
 Addressed = tuple[bytes, Parcel]

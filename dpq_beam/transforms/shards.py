@@ -4,21 +4,25 @@ All of a privacy unit's rows meet in one shard, and are bounded there. All of a 
 one shard, and are released there.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
+from dpq_beam.privacy.bounding.trimming import room_for
 from dpq_beam.privacy.domain import names
-from dpq_beam.privacy.domain.rows import Rows, array_of, codes_of, numbers_of, prioritised, split, split_by
+from dpq_beam.privacy.domain.rows import Rows, array_of, numbers_of, prioritised, split, split_by
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.mechanisms.mechanism import Answers, Pool
 from dpq_beam.privacy.summaries.partitions import in_window, joined, roster_of
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.combine import SummariseFn
 from dpq_beam.transforms.parcels import Address, Addressed, Contents, Parcel, Stop
+from dpq_beam.transforms.spill import SpillFile, spill_file
 
 # A shard with too many units hands its rows to 64 shards of the next level, so the input's size need not be
 # known. Thousands of shards on one level would split a small job's batches into pieces too small to be fast.
@@ -27,9 +31,14 @@ _SHARD_BITS = 6
 _SHARD_ROWS = 1 << 22
 _FEWEST_UNITS, _MOST_UNITS = 1 << 8, 1 << 18
 _BATCH_ROWS = 1 << 19
+# A spilled shard is cut into parts of about this many rows, by as many bits of the hash as that takes.
+_PART_ROWS = 1 << 17
+_HASH_BITS = 48
 # A stream's batches are small, and are split by window as well, so it has fewer shards.
 _STREAM_SHARD_BITS = 4
-_MOST_BYTES_HELD = 64 << 20
+# Summaries are merged up to the first limit, in the hope that they stop growing. If they do not, or if they
+# are spilled and so cost little to send, the second limit saves the time and memory of merging them.
+_MOST_BYTES_HELD, _FEWER_BYTES_HELD = 64 << 20, 8 << 20
 _ROSTER_PARTITIONS = 1 << 18
 
 
@@ -44,13 +53,17 @@ class Released(NamedTuple):
 
 
 class Dealer:
-    """Turns one query's tables into parcels. `live` says that they come from a stream."""
+    """Turns one query's tables into parcels.
 
-    def __init__(self, stages: Stages, tally: Tally, *, live: bool) -> None:
+    `live` says that they come from a stream. With `spill`, a folder, parcels hold tickets for files in it.
+    """
+
+    def __init__(self, stages: Stages, tally: Tally, *, live: bool, spill: str | None = None) -> None:
         self._stages, self._live, self._combine = stages, live, SummariseFn(stages)
         self._mechanism, self._heap = stages.plan.mechanism, self._combine.create_accumulator()
         self._waiting: list[Rows] = []
-        self._tally = tally
+        self._tally, self._spills, self._file = tally, spill is not None, spill_file(spill)
+        self._most_held = _FEWER_BYTES_HELD if self._file else _MOST_BYTES_HELD
 
     def add_prepared(self, prepared: Rows) -> Iterator[Addressed]:
         rows = self._stages.own_rows(prepared)
@@ -63,11 +76,46 @@ class Dealer:
 
     def add_shard(self, address: Address, parcels: Iterable[Parcel]) -> Iterator[Addressed]:
         """Bounds a shard's units or, if they are too many to hold, hands all their rows to the next level."""
-        stages, is_last = self._stages, self._live or len(address.shard) == LEVELS
-        pieces = (prioritised(parcel.table()) for parcel in parcels)
+        if self._file:
+            yield from self._bound_in_parts(list(parcels), self._file.folder, _SHARD_BITS)
+        else:
+            is_last = self._live or self._spills or len(address.shard) == LEVELS
+            yield from self._bound(address, parcels, is_last=is_last)
+
+    def _bound_in_parts(self, parcels: list[Parcel], folder: str, used_bits: int) -> Iterator[Addressed]:
+        """Cuts a spilled shard by more bits of the units' hashes, until each part is small enough to hold.
+
+        All the parts stay in this one task, so work that is done again is free to cut them otherwise.
+        """
+        total = sum(parcel.rows for parcel in parcels)
+        if total <= 2 * _PART_ROWS:
+            rows = joined(list(_tables_of(parcels)))
+            # Numbering the units here saves each stage from doing it again.
+            units = array_of(rows, "unit").dictionary_encode()
+            rows = self._stages.trim(rows.drop_columns("unit").append_column("unit", units), self._tally)
+            yield from self._add_bounded(self._stages.bound(rows))
+            return
+        if used_bits >= _HASH_BITS:
+            yield from self._bound(Address(Stop.BOUND, 0, 0, b""), parcels, is_last=True)
+            return
+        bits, file = min((total // _PART_ROWS).bit_length(), _SHARD_BITS), SpillFile(folder)
+        parts, pieces = defaultdict(list), (parcel.table() for parcel in parcels)
+        while more := _take(pieces, 2 * _PART_ROWS):
+            is_mixed = len({piece.num_columns for piece in more}) > 1
+            rows = joined(list(map(prioritised, more)) if is_mixed else more)
+            for name, part in _by_bits(rows, self._hashes(rows) >> np.uint64(used_bits), bits):
+                parts[name].append(Parcel.holding(Contents.ROWS, part, file))
+        for part in parts.values():
+            # Rows that would not part are almost surely one unit's, which trimming keeps small.
+            yield from self._bound_in_parts(part, folder, used_bits + bits if len(parts) > 1 else _HASH_BITS)
+        file.remove()
+
+    def _bound(self, address: Address, parcels: Iterable[Parcel], *, is_last: bool) -> Iterator[Addressed]:
+        stages = self._stages
+        pieces = _tables_of(parcels)
         held: list[Rows] = []
         # Whether to hand on must not depend on the pieces' order, or work done again could send a unit down
-        # both routes. The number of units can only grow, unlike the number of rows left after a trim.
+        # both routes. What `_is_crowded` counts can only grow, unlike the number of rows left after a trim.
         while more := _take(pieces, max(_BATCH_ROWS, sum(map(len, held)))):
             held = [stages.trim(pa.concat_tables(held + more), self._tally)]
             if not is_last and self._is_crowded(held[0]):
@@ -98,15 +146,16 @@ class Dealer:
         return Address(stop, self._stages.number, window, shard).packed()
 
     def _is_crowded(self, rows: Rows) -> bool:
-        plan = self._stages.plan
-        rows_of_a_unit = plan.settings.caps.keys * plan.settings.caps.values * plan.scope.periods
-        most_units = min(max(_SHARD_ROWS // rows_of_a_unit, _FEWEST_UNITS), _MOST_UNITS)
-        return len(rows) > most_units and codes_of(array_of(rows, "unit"))[1] > most_units
+        if len(rows) <= min(_FEWEST_UNITS, _MOST_UNITS):
+            return False
+        units, room = room_for(rows, self._stages.plan.settings.caps)
+        return units > _MOST_UNITS or (units > _FEWEST_UNITS and room > _SHARD_ROWS)
 
     def _add_bounded(self, rows: Rows) -> Iterator[Addressed]:
         for start in range(0, len(rows), self._heap.most_rows):
             self._heap = self._combine.add_input(self._heap, rows[start : start + self._heap.most_rows])
-            if self._heap.merged_bytes > _MOST_BYTES_HELD:
+            if self._heap.merged_bytes > self._most_held:
+                self._most_held = min(self._most_held, _FEWER_BYTES_HELD)
                 yield from self._deal_heap()
 
     def _hashes(self, rows: Rows) -> names.Words:
@@ -116,16 +165,14 @@ class Dealer:
         """Deals rows to the shards below `path`. A unit's shard depends on its name and the salt alone."""
         hashes = self._hashes(rows) if hashes is None else hashes
         for shard, part in _by_bits(rows, hashes >> np.uint64(_SHARD_BITS * len(path)), _SHARD_BITS):
-            yield self._to(Stop.BOUND, 0, path + shard), Parcel.holding(Contents.ROWS, part)
+            yield self._to(Stop.BOUND, 0, path + shard), Parcel.holding(Contents.ROWS, part, self._file)
 
     def _deal_waiting(self) -> Iterator[Addressed]:
         if not self._waiting:
             return
-        rows, self._waiting, caps = joined(self._waiting), [], self._stages.plan.settings.caps
-        # Trimming early only pays where units are busy. A sixteenth of the units is enough to count them by.
+        rows, self._waiting = joined(self._waiting), []
         hashes = self._hashes(rows)
-        sample = hashes[hashes < np.uint64(1 << 60)]
-        if codes_of(sample)[1] * 16 * max(2, caps.values) < len(rows):
+        if self._is_worth_trimming(rows, hashes):
             rows = self._stages.trim(rows, self._tally)
             hashes = self._hashes(rows)
         if not self._live:
@@ -138,6 +185,11 @@ class Dealer:
                 for window in self._windows_of(period):
                     yield self._to(Stop.BOUND, window, shard), parcel
 
+    def _is_worth_trimming(self, rows: Rows, hashes: names.Words) -> bool:
+        """Whether a trim before the shuffle would halve the rows, judged by trying it on one unit in 64."""
+        sample = rows.filter(hashes < np.uint64(1 << 58))
+        return not len(sample) or len(self._stages.trim(sample, Tally())) * 64 * 2 < len(rows)
+
     def _windows_of(self, period: int) -> list[int]:
         plan = self._stages.plan
         windows = range(period, period + plan.overlap)
@@ -149,18 +201,18 @@ class Dealer:
             return
         yield from self._by_partition(Contents.SUMMARIES, summaries)
         if self._mechanism.pooling == "job" and (part := self._mechanism.pool_part(summaries)) is not None:
-            yield self._to(Stop.POOL), Parcel.holding(Contents.POOL_PART, part)
+            yield self._to(Stop.POOL), Parcel.holding(Contents.POOL_PART, part, self._file)
 
     def _by_partition(self, contents: Contents, table: pa.Table) -> Iterator[Addressed]:
         # A window that has its own pool is one shard, so the pool and its partitions are drawn together.
         bits = 0 if self._mechanism.pooling == "window" else _STREAM_SHARD_BITS if self._live else _SHARD_BITS
         for window, whole in self._by_window(table) if self._live else [(0, table)]:
             keys = array_of(whole, "key")
-            hashes = names.hashes(keys.dictionary, self._stages.salt)[keys.indices]
+            hashes = names.hashes(keys.dictionary, self._stages.salt).astype(np.uint8).take(keys.indices)
             if self._stages.plan.overlap == 1:  # Sliding windows share periods, so a key's stay together.
-                hashes += numbers_of(whole, "window").view(np.uint64)
+                hashes += numbers_of(whole, "window").astype(np.uint8)
             for shard, part in _by_bits(whole, hashes, bits):
-                yield self._to(Stop.RELEASE, window, shard), Parcel.holding(contents, part)
+                yield self._to(Stop.RELEASE, window, shard), Parcel.holding(contents, part, self._file)
 
     def _by_window(self, table: pa.Table) -> Iterator[tuple[int, pa.Table]]:
         if "window" in table.column_names:
@@ -170,9 +222,14 @@ class Dealer:
             yield from ((window, in_window(part, window)) for window in self._windows_of(period))
 
 
-def _by_bits(table: pa.Table, hashes: names.Words, bits: int) -> Iterator[tuple[bytes, pa.Table]]:
-    shards = (hashes & np.uint64((1 << bits) - 1)).astype(np.uint8)
+def _by_bits(table: pa.Table, hashes: NDArray[Any], bits: int) -> Iterator[tuple[bytes, pa.Table]]:
+    shards = hashes.astype(np.uint8, copy=False) & np.uint8((1 << bits) - 1)
     return ((bytes([shard]), part) for shard, part in split(table, (shards, 1 << bits)))
+
+
+def _tables_of(parcels: Iterable[Parcel]) -> Iterator[Rows]:
+    """Rows that were trimmed early have priorities, so the others need them too before they can be joined."""
+    return (prioritised(parcel.table()) for parcel in parcels)
 
 
 def _take(pieces: Iterator[Rows], wanted: int) -> list[Rows]:
@@ -218,7 +275,7 @@ def release_shard(shard: tuple[bytes, Iterable[Parcel]], job: Stages) -> Release
         if parcel.contents is Contents.ROSTER:
             rosters.append(parcel.table())
         elif parcel.contents is Contents.POOL:
-            pool = Pool.from_bytes(parcel.data)
+            pool = Pool.from_bytes(parcel.read())
     if mechanism.pooling == "window":
         pool = mechanism.draw_pool(_Reread(shard[1], Contents.SUMMARIES, mechanism.pool_part))
     parts = (mechanism.weigh(part, pool) for part in _Reread(shard[1], Contents.SUMMARIES))

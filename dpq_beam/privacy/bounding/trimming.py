@@ -5,6 +5,7 @@ priorities. So what is kept of a unit depends on that unit's rows alone, and tri
 changes nothing. Ranks can tie, and a tie is settled by the rows themselves, never by their places.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -56,6 +57,19 @@ def trim(rows: Rows, caps: Caps, salt: int, tally: Tally) -> Rows:
     dropped = len(rows) - int(np.count_nonzero(kept))
     tally["over_cap"] += dropped
     return rows.filter(kept) if dropped else rows
+
+
+def room_for(trimmed: Rows, caps: Caps) -> tuple[int, int]:
+    """The number of units, and the rows to allow for them. More rows can never lower either number.
+
+    A unit at its cap on keys or periods can lose rows, when a new key ranks ahead of a fuller one. So any
+    unit with enough rows to be at such a cap is allowed all that the caps let it keep.
+    """
+    sizes = np.bincount(codes_of(array_of(trimmed, "unit"))[0])
+    limits = [caps.keys] * ("key" in trimmed.column_names)
+    limits += [caps.periods] if isinstance(caps.periods, int) else []
+    full = sizes >= min(limits, default=len(trimmed) + 1)
+    return len(sizes), int(sizes[~full].sum()) + int(full.sum()) * math.prod(limits) * caps.values
 
 
 def lowest(

@@ -13,6 +13,7 @@ Bounding replaces the last two with the mechanism's own columns.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,10 +50,38 @@ def numbers_of(rows: Rows, name: str) -> NDArray[Any]:
 def codes_of(column: Any) -> Codes:
     """Numbers the distinct cells of a column from 0. Gives each cell's number, and how many there are."""
     if isinstance(column, pa.DictionaryArray):
-        distinct = _without_unused(column)
-    else:
-        distinct = pc.dictionary_encode(column)
+        return _renumbered(column.indices.to_numpy(), len(column.dictionary))[0]
+    if isinstance(column, pa.Int64Array) and len(column) and not column.null_count:
+        numbers = column.to_numpy()
+        least = int(numbers.min())
+        if (span := int(numbers.max()) - least + 1) == 1:
+            return np.zeros(len(numbers), np.uint8), 1
+        if span <= len(numbers):
+            return _renumbered(numbers - least, span)[0]
+    distinct = pc.dictionary_encode(column)
     return distinct.indices.to_numpy(), len(distinct.dictionary)
+
+
+def in_order(numbers: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+    """Some numbers of at least 0, sorted, and the place that each came from."""
+    bits = len(numbers).bit_length()
+    if int(numbers.max(initial=0)) >> 63 - bits:
+        order = np.argsort(numbers)
+        return numbers[order], order
+    # Sorting numbers that carry their places in their low bits is several times faster than `argsort`.
+    packed = numbers << bits
+    packed |= np.arange(len(numbers))
+    packed.sort()
+    order = packed & (1 << bits) - 1
+    packed >>= bits
+    return packed, order
+
+
+def run_starts(numbers: NDArray[Any]) -> Mask:
+    """Which numbers differ from the one before. The first does."""
+    starts = np.ones(len(numbers), bool)
+    np.not_equal(numbers[1:], numbers[:-1], out=starts[1:])
+    return starts
 
 
 def _without_unused(column: pa.DictionaryArray) -> pa.DictionaryArray:
@@ -67,11 +96,13 @@ def _without_unused(column: pa.DictionaryArray) -> pa.DictionaryArray:
 def _renumbered(numbers: NDArray[Any], limit: int) -> tuple[Codes, Mask]:
     """Codes for numbers below a small limit, with no hashing, and which numbers there are."""
     used = np.zeros(limit, bool)
-    used[numbers] = True
+    used[numbers[: 16 * limit]] = True  # Where there are few numbers, the first rows often have them all.
+    if not used.all():
+        used[numbers[16 * limit :]] = True
     if used.all():
         return (numbers, limit), used
     codes = np.cumsum(used, dtype=np.int32) - 1
-    return (codes[numbers], int(codes[-1]) + 1), used
+    return (codes.take(numbers), int(codes[-1]) + 1), used
 
 
 def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
@@ -82,7 +113,12 @@ def subdivided(groups: Codes, rows: Rows, name: str) -> Codes:
     if count == 1 or groups[1] == 1:
         return groups if count == 1 else (parts, count)
     pairs = groups[0].astype(np.int64) * count + parts
-    return _renumbered(pairs, groups[1] * count)[0] if groups[1] * count <= 4 * len(rows) else codes_of(pairs)
+    if groups[1] * count <= 2 * len(rows):
+        return _renumbered(pairs, groups[1] * count)[0]
+    pairs, order = in_order(pairs)
+    ranks = np.cumsum(run_starts(pairs))
+    pairs[order] = ranks - 1
+    return pairs, int(ranks.max(initial=0))
 
 
 def sorted_by_group(groups: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -97,6 +133,12 @@ def sorted_by_group(groups: Codes) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 def split(rows: Rows, groups: Codes) -> Iterator[tuple[int, Rows]]:
     """Each group that has rows, with its rows."""
+    starts = run_starts(groups[0])
+    if 0 < np.count_nonzero(starts) <= groups[1]:
+        firsts = starts.nonzero()[0].tolist()
+        if len(set(found := groups[0][firsts].tolist())) == len(firsts):  # Each group's rows are together.
+            yield from zip(found, (rows[a:b] for a, b in pairwise([*firsts, len(rows)])), strict=True)
+            return
     order, edges = sorted_by_group(groups)
     grouped = rows.take(order) if groups[1] > 1 else rows
     for group in np.diff(edges).nonzero()[0].tolist():

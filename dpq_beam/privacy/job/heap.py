@@ -20,7 +20,7 @@ class Heap:
         self._rows: list[Rows] = []
         self._parts: list[Summaries] = []
         self._row_count = self._row_bytes = self._part_bytes = 0
-        self.merged_bytes = 0
+        self.merged_bytes = 0  # The size of the largest part, which merging is unlikely to get below.
         self.most_rows = max(_WAITING_ROWS // stages.plan.mechanism.copies, 1)
 
     def add_rows(self, rows: Rows) -> None:
@@ -41,6 +41,7 @@ class Heap:
             return
         self._parts.append(summaries)
         self._part_bytes += summaries.nbytes
+        self.merged_bytes = max(self.merged_bytes, summaries.nbytes)
         # Merging only once the new parts outweigh the result keeps the total work linear.
         if (
             self._part_bytes >= max(_WAITING_BYTES, 2 * self.merged_bytes)

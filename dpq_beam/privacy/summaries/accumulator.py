@@ -16,6 +16,7 @@ from dpq_beam.privacy.domain.cells import Cells, cells_for
 from dpq_beam.privacy.domain.grid import DigitGrid, EvenGrid, Grid
 from dpq_beam.privacy.summaries.bins import Bins
 from dpq_beam.sketch.encoding import Envelope, read_summary, summary_bytes
+from dpq_beam.sketch.slack import slack
 from dpq_beam.sketch.summary import Integers, Pile, Summary
 
 # The body: the number of privacy units (8 bytes), the layout's length (2), the layout as JSON, then the
@@ -75,6 +76,15 @@ def _read_layout(text: bytes) -> Layout:
     return Layout(grid, Fraction(alpha), keeps_sketch, keeps_counts, keeps_bins)
 
 
+def _thinned(exact: Summary, alpha: Fraction) -> Summary:
+    """Keeps the entries that hold evenly spaced ranks, with no more ranks between two than the slack."""
+    stride = int(slack(exact.count, alpha)) + 1
+    if exact.count // stride >= len(exact):
+        return exact.compressed(alpha)
+    kept = exact.lo.searchsorted(np.append(np.arange(0, exact.count, stride), exact.count - 1), "right")
+    return Summary(exact.values[kept], exact.lo[kept], exact.hi[kept]).without_ties()
+
+
 class Accumulator:
     """One partition's values so far. It starts tiny, and stops growing once its sketch is full.
 
@@ -107,9 +117,11 @@ class Accumulator:
         exact, layout = Summary(points, through, through - counts), self.layout
         self.units += exact.count
         if layout.keeps_sketch:
-            self._sketch.add(exact.compressed(layout.alpha))
+            self._sketch.add(_thinned(exact, layout.alpha))
         if layout.keeps_counts:
-            self._counts.add(Summary(layout.cells.of(points), exact.lo, exact.hi).without_ties())
+            # Counting the points in each cell says where each cell's points end.
+            runs = layout.cells.counts_of_sorted(points)
+            self._counts.add(Summary(runs.values, exact.lo[runs.lo - 1], exact.hi[runs.hi]))
         if layout.keeps_bins:
             self._bins.add(exact, 0)
 

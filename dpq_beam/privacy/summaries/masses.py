@@ -14,7 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dpq_beam.privacy.domain.cells import Cells
-from dpq_beam.privacy.domain.rows import array_of, codes_of, numbers_of
+from dpq_beam.privacy.domain.rows import array_of, codes_of, in_order, numbers_of, run_starts
 from dpq_beam.privacy.summaries.partitions import (
     Roster,
     Summaries,
@@ -35,35 +35,61 @@ def summed(table: pa.Table) -> Summaries:
     groups, count = partition_codes(table)
     points = numbers_of(table, "point")
     keys = numbers_of(table, "keys") if "keys" in table.column_names else None
-    least, classes, distinct = int(points.min()), 1 if keys is None else int(keys.max()) + 1, None
-    span = int(points.max()) - least + 1
-    if count * span * classes >= 2**63:
+    least, key_bits, distinct = int(points.min()), 0 if keys is None else int(keys.max()).bit_length(), None
+    point_bits = (int(points.max()) - least).bit_length()
+    if count << point_bits + key_bits >= 2**63:
         distinct, points = np.unique(points, return_inverse=True)
-        least, span = 0, len(distinct)
-    packed = groups.astype(np.int64) * span + (points - least)
+        least, point_bits = 0, len(distinct).bit_length()
+    packed = points - least
+    if count > 1:
+        packed |= groups.astype(np.int64) << point_bits
     if keys is not None:
-        packed = packed * classes + keys
-    columns = {name: numbers_of(table, name) for name in _SUMMED if name in table.column_names}
-    packed, sums = _sums(packed, columns)
-    packed, sums["keys"] = np.divmod(packed, classes) if keys is not None else (packed, packed)
-    owners, points = np.divmod(packed, span)
-    places = np.empty(count, np.intp)
-    places[groups] = np.arange(len(groups))
-    kept = {name: sums[name] for name in ("keys", *_SUMMED) if name in table.column_names or name == "mass"}
-    point = points + least if distinct is None else distinct[points]
-    return pa.table({**partitions_at(table, places[owners]), "point": point, **kept})
+        packed = packed << key_bits | keys
+    packed, sums = _sums(
+        packed, {name: numbers_of(table, name) for name in _SUMMED if name in table.column_names}
+    )
+    if keys is not None:
+        packed, sums = packed >> key_bits, {"keys": packed & (1 << key_bits) - 1, **sums}
+    sizes = np.diff(packed.searchsorted(np.arange(count + 1) << point_bits))
+    packed &= (1 << point_bits) - 1
+    packed += least
+    return pa.table(
+        {**_repeated(table, groups, sizes), "point": packed if distinct is None else distinct[packed], **sums}
+    )
+
+
+def _repeated(table: pa.Table, groups: NDArray[Any], sizes: Integers) -> dict[str, Any]:
+    """The columns that name each of the table's partitions, so many times in a row."""
+    places = np.full(len(sizes), -1)
+    for rows in (groups[: 16 * len(sizes)], groups):  # The first rows often show every partition.
+        if places.min() < 0:
+            places[rows] = np.arange(len(rows))
+    (_, keys), (time, times) = partitions_at(table, places).items()
+    keys = keys.dictionary_encode()
+    return {
+        "key": pa.DictionaryArray.from_arrays(
+            keys.indices.to_numpy().repeat(sizes), keys.dictionary, safe=False
+        ),
+        time: times.repeat(sizes),
+    }
 
 
 def _sums(packed: Integers, columns: dict[str, NDArray[Any]]) -> tuple[Integers, dict[str, Integers]]:
     """The distinct packed numbers in order, and each column's sum for each. `mass` defaults to the count."""
+    if "mass" in columns and (columns["mass"] == 1).all():
+        columns = {name: column for name, column in columns.items() if name != "mass"}
     if columns:
-        order = np.argsort(packed)
-        packed = packed[order]
-    else:  # Sorting alone is several times faster.
-        packed = np.sort(packed)
-    starts = np.concatenate(([True], packed[1:] != packed[:-1]))[: len(packed)].nonzero()[0]
-    sums = {name: np.add.reduceat(column[order], starts, dtype=np.int64) for name, column in columns.items()}
-    return packed[starts], {"mass": np.diff(starts, append=len(packed))} | sums
+        packed, order = in_order(packed)
+    else:
+        packed.sort()
+    lasts = np.roll(run_starts(packed), -1).nonzero()[0]
+    running = {"mass": lasts + 1} if "mass" not in columns else {}
+    running |= {
+        name: np.cumsum(column.take(order), dtype=np.int64).take(lasts) for name, column in columns.items()
+    }
+    for totals in running.values():  # A running total may wrap around, but its differences are still exact.
+        totals[1:] = np.diff(totals)
+    return packed.take(lasts), running
 
 
 @dataclass(frozen=True)

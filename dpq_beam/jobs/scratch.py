@@ -1,0 +1,82 @@
+"""A private folder for raw data, which does not outlive its job."""
+
+import contextlib
+import glob
+import os
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+
+if sys.platform != "win32":
+    import fcntl
+
+_LOCK = "lock"
+
+
+@contextlib.contextmanager
+def private_folder(parent: str) -> Iterator[str]:
+    """A new folder that only this user can open. It is removed at the end, or on a signal to stop.
+
+    A job that is killed outright cannot do that. Its lock dies with it, so the next job removes the folder.
+    """
+    if sys.platform == "win32":  # It has neither these locks nor these signals.
+        with tempfile.TemporaryDirectory(prefix="dpq-", dir=parent) as folder:
+            yield folder
+        return
+    # A shared file system may not show one machine another's locks, so each machine minds its own folders.
+    prefix = f"dpq-{socket.gethostname()}+"
+    for other in glob.glob(glob.escape(os.path.join(parent, prefix)) + "*"):
+        _remove_if_abandoned(other)
+    folder = tempfile.mkdtemp(prefix=prefix, dir=parent)
+    with _removed_on_signals(folder), open(os.path.join(folder, "new"), "w") as lock:
+        try:
+            # The lock gets its name only once it is held. Where there are no locks, it never does.
+            with contextlib.suppress(OSError):
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                os.rename(lock.name, os.path.join(folder, _LOCK))
+            yield folder
+        finally:
+            _remove(folder)
+
+
+def _remove_if_abandoned(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        if os.lstat(folder).st_uid == os.getuid() and not os.path.islink(folder):
+            with open(os.path.join(folder, _LOCK), "r+") as lock:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _remove(folder)
+
+
+def _remove(folder: str) -> None:
+    """The rename stops workers from adding files. The lock goes last, in case this is cut short."""
+    with contextlib.suppress(OSError):
+        os.rename(folder, f"{folder}-ended")
+        folder = f"{folder}-ended"
+    with contextlib.suppress(OSError):
+        for name in set(os.listdir(folder)) - {_LOCK}:
+            os.remove(os.path.join(folder, name))
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _removed_on_signals(folder: str) -> Iterator[None]:
+    """Covers the signals that would end the process without running any `finally`."""
+
+    def stop(number: int, _: object) -> None:
+        _remove(folder)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    fatal = [n for n in (signal.SIGTERM, signal.SIGHUP) if is_main and signal.getsignal(n) is signal.SIG_DFL]
+    for number in fatal:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)

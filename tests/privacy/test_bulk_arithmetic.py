@@ -1,0 +1,71 @@
+"""The fast ways of grouping, summing and thinning agree with the plain ones."""
+
+from collections import Counter
+from fractions import Fraction
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+from dpq_beam.privacy.bounding.trimming import Caps, room_for, trim
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.grid import EvenGrid
+from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
+from dpq_beam.privacy.summaries.masses import summed
+from dpq_beam.privacy.tally import Tally
+
+
+@pytest.mark.parametrize("span", [1, 50, 2**40, 2**56, 2**63 - 1])
+@pytest.mark.parametrize("more", [(), ("pooled",), ("mass",), ("keys", "mass", "pooled")])
+def test_masses_are_summed_exactly(span, more):
+    rng = np.random.default_rng(span)
+    columns = {
+        "key": names.encode_repeating(rng.integers(5, size=3000).tolist()),
+        "window": rng.integers(-2, 2, 3000),
+        "point": rng.choice(rng.integers(span, size=40), 3000),
+    }
+    table = pa.table(columns | {name: rng.integers(1, 257, 3000) for name in more})
+    found = summed(table).to_pylist()
+    for name in {"mass", *more} - {"keys"}:
+        expected = Counter()
+        for row in table.to_pylist():
+            expected[row["key"], row["window"], row["point"], row.get("keys")] += row.get(name, 1)
+        assert len(found) == len(expected)
+        assert {(r["key"], r["window"], r["point"], r.get("keys")): r[name] for r in found} == expected
+
+
+@pytest.mark.parametrize("most", [1, 3, 10**4])
+def test_counted_points_give_a_valid_sketch_and_exact_cells(most):
+    rng = np.random.default_rng(most)
+    layout = Layout(EvenGrid(Fraction(0), Fraction(1), 10**9), Fraction(1, 50), True, True)
+    points = np.unique(rng.integers(10**9, size=5000))
+    counts = np.minimum(rng.zipf(2, len(points)), most)
+    counted, plain = Accumulator(layout), Accumulator(layout)
+    counted.add_counted(points, counts)
+    plain.add(values := np.repeat(points, counts))
+    counted.check()
+    sketch = counted.sketch()
+    assert (sketch.values[0], sketch.values[-1]) == (points[0], points[-1])
+    assert (sketch.lo <= values.searchsorted(sketch.values, "right")).all()
+    assert (sketch.hi >= values.searchsorted(sketch.values, "left")).all()
+    for part in ("values", "lo", "hi"):
+        assert np.array_equal(getattr(counted.counts(), part), getattr(plain.counts(), part))
+
+
+@pytest.mark.parametrize("caps", [Caps(2, 9), Caps(3, 9, periods=2), Caps(256, 256, periods=3)])
+def test_the_room_that_a_shard_needs_never_falls_though_its_rows_do(caps):
+    rng = np.random.default_rng(0)
+    rows = pa.table(
+        {
+            "unit": names.encode_list(rng.integers(3, size=150).tolist()),
+            "key": names.encode_repeating(rng.zipf(2, 150).tolist()),
+            "period": rng.zipf(2, 150),
+            "point": np.arange(150),
+            "priority": rng.permutation(150).astype(np.uint64),
+        }
+    )
+    trimmed = [trim(rows[:end], caps, 1, Tally()) for end in range(1, 151)]
+    rooms = np.array([room_for(part, caps) for part in trimmed])
+    assert (np.diff(list(map(len, trimmed))) < 0).any()
+    assert (np.diff(rooms, axis=0) >= 0).all()
+    assert (rooms[:, 1] >= list(map(len, trimmed))).all()
