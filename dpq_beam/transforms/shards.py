@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from dpq_beam.privacy.bounding.trimming import room_for
 from dpq_beam.privacy.domain import names
-from dpq_beam.privacy.domain.rows import Rows, array_of, numbers_of, prioritised, split, split_by
+from dpq_beam.privacy.domain.rows import Rows, array_of, prioritised, split, split_by
 from dpq_beam.privacy.job.stages import Stages
 from dpq_beam.privacy.mechanisms.mechanism import Answers, Pool
-from dpq_beam.privacy.summaries.partitions import in_window, joined, roster_of
+from dpq_beam.privacy.summaries.partitions import in_window, joined, roster_of, shards_of
 from dpq_beam.privacy.tally import Tally
 from dpq_beam.transforms.combine import SummariseFn
 from dpq_beam.transforms.parcels import Address, Addressed, Contents, Parcel, Stop
@@ -207,10 +207,7 @@ class Dealer:
         # A window that has its own pool is one shard, so the pool and its partitions are drawn together.
         bits = 0 if self._mechanism.pooling == "window" else _STREAM_SHARD_BITS if self._live else _SHARD_BITS
         for window, whole in self._by_window(table) if self._live else [(0, table)]:
-            keys = array_of(whole, "key")
-            hashes = names.hashes(keys.dictionary, self._stages.salt).astype(np.uint8).take(keys.indices)
-            if self._stages.plan.overlap == 1:  # Sliding windows share periods, so a key's stay together.
-                hashes += numbers_of(whole, "window").astype(np.uint8)
+            hashes = shards_of(whole, self._stages.salt, self._stages.plan.overlap)
             for shard, part in _by_bits(whole, hashes, bits):
                 yield self._to(Stop.RELEASE, window, shard), Parcel.holding(contents, part, self._file)
 

@@ -9,9 +9,12 @@ import pytest
 
 from dpq_beam.privacy.bounding.trimming import Caps, room_for, trim
 from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.cells import Cells
 from dpq_beam.privacy.domain.grid import EvenGrid
+from dpq_beam.privacy.summaries import masses
 from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
 from dpq_beam.privacy.summaries.masses import summed
+from dpq_beam.privacy.summaries.partitions import roster_of
 from dpq_beam.privacy.tally import Tally
 
 
@@ -69,3 +72,28 @@ def test_the_room_that_a_shard_needs_never_falls_though_its_rows_do(caps):
     assert (np.diff(list(map(len, trimmed))) < 0).any()
     assert (np.diff(rooms, axis=0) >= 0).all()
     assert (rooms[:, 1] >= list(map(len, trimmed))).all()
+
+
+@pytest.mark.parametrize("at_a_time", [1, 60, 10**6])
+@pytest.mark.parametrize("overlap", [2, 7])
+@pytest.mark.parametrize("given", ["nothing", "windows", "roster"])
+def test_each_sliding_window_comes_once_with_its_periods_masses(monkeypatch, at_a_time, overlap, given):
+    monkeypatch.setattr(masses, "_MASSES_AT_A_TIME", at_a_time)
+    rng = np.random.default_rng(overlap)
+    keys, periods, points, weights = rng.integers([0, -20, 0, 1], [3, 20, 6, 9], (60, 4)).T
+    columns = {"key": names.encode_repeating(keys.tolist()), "period": periods, "point": points}
+    public = None if given == "nothing" else range(-5, 33)
+    roster = roster_of([names.encode(key) for key in (1, 2, 9)], public) if given == "roster" else None
+    expected = {}
+    for key in (1, 2, 9) if roster else range(3):
+        for window in public or range(-40, 40):
+            inside = (keys == key) & (periods <= window) & (periods > window - overlap)
+            if roster or inside.any():
+                expected[key, window] = [weights[inside & (points < cut)].sum() for cut in range(7)]
+    found = []
+    summaries = summed(pa.table({**columns, "mass": weights}))
+    for part in masses.by_partition(summaries, roster, Cells(6), overlap, public):
+        running = part.between(np.arange(len(part.partitions)), np.arange(7)).tolist()
+        named = [(names.decode(row["key"]), row["window"]) for row in part.partitions.to_pylist()]
+        found += zip(named, running, strict=True)
+    assert sorted(found) == sorted(expected.items())

@@ -7,6 +7,7 @@ Sums of whole numbers do not depend on how the rows were batched, so no unit cha
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from dpq_beam.privacy.domain.cells import Cells
-from dpq_beam.privacy.domain.rows import array_of, codes_of, in_order, numbers_of, run_starts
+from dpq_beam.privacy.domain.rows import in_order, numbers_of, run_starts
 from dpq_beam.privacy.summaries.partitions import (
     Roster,
     Summaries,
-    counting_from,
     joined,
     partition_codes,
     partitions_at,
@@ -98,8 +98,12 @@ class CellMasses:
 
     partitions: pa.Table
     cells: int
-    packed: Integers  # partition · cells + cell, increasing
+    packed: Integers  # owner · cells + cell, increasing
     running: Integers  # the mass before each of those, and then the total
+    # Each partition is its own owner, unless these are given. Sliding windows that share their cells share an
+    # owner, and each has a stretch of `running` to itself, which starts at its offset.
+    owners: Integers | None = None
+    offsets: Integers | None = None
 
     @staticmethod
     def of(
@@ -110,7 +114,9 @@ class CellMasses:
 
     def between(self, partitions: Integers, cuts: Integers) -> Integers:
         """For each partition, the mass from the first of its row of increasing cuts up to each of them."""
-        running = self.running[self.packed.searchsorted(partitions[:, None] * self.cells + cuts)]
+        owners = partitions if self.owners is None else self.owners[partitions]
+        places = self.packed.searchsorted(owners[:, None] * self.cells + cuts)
+        running = self.running[places if self.offsets is None else places + self.offsets[partitions, None]]
         return running - running[:, :1]
 
     def totals(self) -> Integers:
@@ -122,14 +128,7 @@ def by_partition(
 ) -> Iterator[CellMasses]:
     """The partitions of the roster or, with none, all that have any mass. Each comes exactly once."""
     if summaries is not None and "period" in summaries.column_names:
-        windows = None if roster is None else numbers_of(roster, "window")
-        for part, some in _added_up(summaries, cells, overlap, public):
-            listed = (
-                None
-                if roster is None or windows is None
-                else roster.filter((windows >= some.start) & (windows < some.stop))
-            )
-            yield from _looked_up(part, listed, cells)
+        yield from _added_up(summaries, roster, cells, overlap, public)
     else:
         yield from _looked_up(summaries, roster, cells)
 
@@ -156,28 +155,70 @@ def _looked_up(summaries: Summaries | None, roster: Roster | None, cells: Cells)
 
 
 def _added_up(
-    summaries: Summaries, cells: Cells, overlap: int, public: range | None
-) -> Iterator[tuple[Summaries, range]]:
-    """Sliding windows' summaries, from their periods'. The ranges of windows cover every window once."""
-    keys, (key_codes, _) = array_of(summaries, "key"), codes_of(array_of(summaries, "key"))
-    points, periods, masses = (numbers_of(summaries, name) for name in ("point", "period", "mass"))
-    # A point's mass in a key rises at each of its periods, and falls again `overlap` windows later.
-    owners, times = (
-        np.tile(key_codes.astype(np.int64) * cells.size + cells.of(points), 2),
-        np.concatenate((periods, periods + overlap)),
-    )
-    order = np.lexsort((times, owners))
-    levels, times = np.cumsum(np.concatenate((masses, -masses))[order])[:-1], times[order]
-    if public is not None:
-        times = times.clip(public.start, public.stop)
-    held = ((levels > 0) & (times[1:] > times[:-1])).nonzero()[0]
-    rows, levels, starts, ends = order[held] % len(points), levels[held], times[held], times[held + 1]
-    by_start = np.argsort(starts)
-    filled = np.cumsum((ends - starts)[by_start]) // _MASSES_AT_A_TIME
-    cuts = np.unique(starts[by_start][1:][np.diff(filled) > 0]).tolist()
-    for first, last in zip([-(2**62), *cuts], [*cuts, 2**62], strict=True):
-        inside = ((starts < last) & (ends > first)).nonzero()[0]
-        since, until = starts[inside].clip(min=first), ends[inside].clip(max=last)
-        copies = np.repeat(inside, until - since)
-        columns = {"key": keys.take(rows[copies]), "window": counting_from(since, until - since)}
-        yield pa.table({**columns, "point": points[rows[copies]], "mass": levels[copies]}), range(first, last)
+    summaries: Summaries, roster: Roster | None, cells: Cells, overlap: int, public: range | None
+) -> Iterator[CellMasses]:
+    """Sliding windows' masses, from their periods'.
+
+    An owner is one key in a block of `overlap` windows, and a step is a window's place in its block. A period's
+    mass comes in at its own step, lasts to the end of that block, and leaves at the same step of the next.
+    """
+    listed = [] if roster is None else [roster.select(["key", "window"])]
+    own = summaries.select(["key", "period"]).rename_columns(["key", "window"])
+    named, count = joined([own, own, *listed]), len(summaries)
+    blocks, steps = np.divmod(numbers_of(named, "window"), overlap)
+    blocks[count : 2 * count] += 1
+    owned = pa.table({"key": named["key"], "window": blocks})
+    owners, owner_count = partition_codes(owned)
+    owners, examples = owners.astype(np.int64), np.empty(owner_count, np.intp)
+    examples[owners] = np.arange(len(owners))
+    # A listed partition brings in no mass, but gives its owner a cell.
+    places, masses = np.zeros(len(named), np.int64), np.zeros(len(named), np.int64)
+    places[: 2 * count] = np.tile(cells.of(numbers_of(summaries, "point")), 2)
+    masses[: 2 * count] = np.concatenate((numbers_of(summaries, "mass"), -numbers_of(summaries, "mass")))
+    packed, order = in_order(owners * cells.size + places)
+    owner_starts = packed.searchsorted(np.arange(owner_count) * cells.size)
+    cuts = owner_starts[run_starts(owner_starts * overlap // _MASSES_AT_A_TIME)].tolist()
+    for start, stop in pairwise([*cuts, len(packed)]):
+        rows, is_new = order[start:stop], run_starts(packed[start:stop])
+        distinct, first = packed[start:stop][is_new], int(owners[rows[0]])
+        edges = distinct.searchsorted(np.arange(first, owners[rows[-1]] + 2) * cells.size)
+        listing = rows[rows >= 2 * count]
+        for some, running in _running_masses(np.cumsum(is_new), steps[rows], masses[rows], overlap):
+            if roster is None:
+                wanted = np.diff(running[:, edges]) > 0
+            else:
+                wanted = np.zeros((len(some), len(edges) - 1), bool)
+                here = listing[(steps[listing] >= some.start) & (steps[listing] < some.stop)]
+                wanted[steps[here] - some.start, owners[here] - first] = True
+            lines, chosen = wanted.nonzero()
+            windows = blocks[examples[chosen + first]] * overlap + some.start + lines
+            if public is not None:
+                kept = (windows >= public.start) & (windows < public.stop)
+                lines, chosen, windows = lines[kept], chosen[kept], windows[kept]
+            if len(windows):
+                partitions = pa.table({"key": named["key"].take(examples[chosen + first]), "window": windows})
+                offsets = lines * running.shape[1]
+                yield CellMasses(partitions, cells.size, distinct, running.ravel(), chosen + first, offsets)
+
+
+def _running_masses(
+    columns: Integers, steps: Integers, changes: Integers, overlap: int
+) -> Iterator[tuple[range, Integers]]:
+    """A few steps at a time, a line for each: the mass up to each column. The columns count from 1.
+
+    Each change happens at its step. Mass that leaves was there before the first step.
+    """
+    level = np.zeros(columns[-1] + 1, np.int64)
+    np.add.at(level, columns, np.maximum(-changes, 0))
+    steps, order = in_order(steps)
+    most = max(_MASSES_AT_A_TIME // len(level), 1)
+    for start in range(0, overlap, most):
+        some = range(start, min(start + most, overlap))
+        inside = slice(*steps.searchsorted([some.start, some.stop]))
+        lines = np.zeros((len(some), len(level)), np.int64)
+        lines[0] = level
+        np.add.at(lines, (steps[inside] - start, columns[order[inside]]), changes[order[inside]])
+        for before, line in pairwise(lines):  # This is several times faster than `cumsum` down the columns.
+            line += before
+        level = lines[-1].copy()
+        yield some, np.cumsum(lines, axis=1, out=lines)

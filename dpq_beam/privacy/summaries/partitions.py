@@ -70,6 +70,13 @@ def partitions_at(table: pa.Table, places: NDArray[Any]) -> dict[str, Any]:
     }
 
 
+def shards_of(table: pa.Table, salt: int, overlap: int) -> NDArray[np.uint8]:
+    """A byte for each row, the same for all of a partition. Sliding windows share periods, so they share it."""
+    keys = array_of(table, "key")
+    shards = names.hashes(keys.dictionary, salt).astype(np.uint8).take(keys.indices)
+    return shards + numbers_of(table, "window").astype(np.uint8) if overlap == 1 else shards
+
+
 def joined(tables: Sequence[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables).combine_chunks()
 
