@@ -275,7 +275,9 @@ def release_shard(shard: tuple[bytes, Iterable[Parcel]], job: Stages) -> Release
             pool = Pool.from_bytes(parcel.read())
     if mechanism.pooling == "window":
         pool = mechanism.draw_pool(_Reread(shard[1], Contents.SUMMARIES, mechanism.pool_part))
-    parts = (mechanism.weigh(part, pool) for part in _Reread(shard[1], Contents.SUMMARIES))
+    parts: Iterable[pa.Table] = _Reread(shard[1], Contents.SUMMARIES)
+    if sum(parcel.rows for parcel in shard[1]) > _BATCH_ROWS:  # A small shard is weighed once, when merged.
+        parts = (mechanism.weigh(part, pool) for part in parts)
     merged = combine.extract_output(combine.merge_accumulators(map(combine.accumulator_of, parts)))
     answers = stages.release(merged, joined(rosters) if rosters else None, pool, tally)
     return Released(address.query, address.window, answers, tally, pool)

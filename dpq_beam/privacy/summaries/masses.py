@@ -76,17 +76,20 @@ def _repeated(table: pa.Table, groups: NDArray[Any], sizes: Integers) -> dict[st
 
 def _sums(packed: Integers, columns: dict[str, NDArray[Any]]) -> tuple[Integers, dict[str, Integers]]:
     """The distinct packed numbers in order, and each column's sum for each. `mass` defaults to the count."""
-    if "mass" in columns and (columns["mass"] == 1).all():
-        columns = {name: column for name, column in columns.items() if name != "mass"}
-    if columns:
+    bits = int(columns["mass"].max(initial=0)).bit_length() if list(columns) == ["mass"] else 64
+    if int(packed.max(initial=0)).bit_length() + bits < 64:  # The masses can ride along in the low bits.
+        packed = packed << bits | columns["mass"]
+        packed.sort()
+        columns = {"mass": packed & (1 << bits) - 1}
+        packed >>= bits
+    elif columns:
         packed, order = in_order(packed)
+        columns = {name: column.take(order) for name, column in columns.items()}
     else:
         packed.sort()
     lasts = np.roll(run_starts(packed), -1).nonzero()[0]
     running = {"mass": lasts + 1} if "mass" not in columns else {}
-    running |= {
-        name: np.cumsum(column.take(order), dtype=np.int64).take(lasts) for name, column in columns.items()
-    }
+    running |= {name: np.cumsum(column, dtype=np.int64).take(lasts) for name, column in columns.items()}
     for totals in running.values():  # A running total may wrap around, but its differences are still exact.
         totals[1:] = np.diff(totals)
     return packed.take(lasts), running
@@ -159,8 +162,8 @@ def _added_up(
 ) -> Iterator[CellMasses]:
     """Sliding windows' masses, from their periods'.
 
-    An owner is one key in a block of `overlap` windows, and a step is a window's place in its block. A period's
-    mass comes in at its own step, lasts to the end of that block, and leaves at the same step of the next.
+    An owner is one key in a block of `overlap` windows, and a step is a window's place in its block. A
+    period's mass comes in at its own step, and leaves at the same step of the next block.
     """
     listed = [] if roster is None else [roster.select(["key", "window"])]
     own = summaries.select(["key", "period"]).rename_columns(["key", "window"])

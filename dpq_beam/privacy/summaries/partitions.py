@@ -71,7 +71,7 @@ def partitions_at(table: pa.Table, places: NDArray[Any]) -> dict[str, Any]:
 
 
 def shards_of(table: pa.Table, salt: int, overlap: int) -> NDArray[np.uint8]:
-    """A byte for each row, the same for all of a partition. Sliding windows share periods, so they share it."""
+    """A byte for each row, the same for all of a partition. A key's sliding windows all share one."""
     keys = array_of(table, "key")
     shards = names.hashes(keys.dictionary, salt).astype(np.uint8).take(keys.indices)
     return shards + numbers_of(table, "window").astype(np.uint8) if overlap == 1 else shards
