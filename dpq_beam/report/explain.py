@@ -12,6 +12,8 @@ from dpq_beam.report.advice import advice
 from dpq_beam.report.needs import counted, expected_error, units_to_be_released, values_needed
 
 _ENTRY_BYTES = 24
+# Measured by benchmarks/scale.py, or read from the tables that are spilled.
+_WORKER_MEGABYTES, _ANSWER_BYTES, _SPILLED_ROW_BYTES, _SPILLED_MASS_BYTES = 500, 300, 30, 50
 
 
 def explain(job: Plan) -> str:
@@ -27,7 +29,7 @@ def explain(job: Plan) -> str:
         "What is protected": _protection(job),
         "How the budget is shared among the queries": _queries(job),
         f"How {'each share' if job.settings.queries else 'the budget'} is split": budget,
-        "The grid and the memory": [_grid(plan), *memory],
+        "The grid and the memory": [_grid(plan), *memory, *_whole_job(job)],
         "The error to expect": error,
         f"What a key{' of the first query' * bool(job.settings.queries)} needs": _needs(plan),
         "What would help": advice(plan),
@@ -108,6 +110,25 @@ def _adaptive_budget(mechanism: Adaptive) -> Iterator[str]:
 def _adaptive_memory(mechanism: Adaptive) -> Iterator[str]:
     distinct = "bin" if mechanism.settings.bins else "distinct value"
     yield f"A partition keeps an exact count, of about {_ENTRY_BYTES} bytes, for each {distinct} that it has."
+
+
+def _whole_job(job: Plan) -> Iterator[str]:
+    """A stream keeps its open windows in its runner's memory, so these figures are not for streams."""
+    if job.schedule or job.opened_at is not None:
+        return
+    answers = sum((query.partitions or 10**6) * len(query.mechanism.quantiles) for query in job.queries)
+    each = " for a million partitions" * any(query.partitions is None for query in job.queries)
+    yield (
+        f"`dpq quantiles` takes about {_WORKER_MEGABYTES} MB for each worker, however many rows and people "
+        f"there are, and {max(answers * _ANSWER_BYTES / 1e6, 1):,.0f} MB for the results{each}. With "
+        "thousands of partitions, a worker also has a 64th of their distinct values, at 150 bytes each."
+    )
+    rows = f"{_SPILLED_ROW_BYTES} bytes a row (more if units are long text), and " * bool(job.settings.unit)
+    queries = f", for each of the {len(job.queries)} queries" * (len(job.queries) > 1)
+    yield (
+        f"Its private temporary files take about {rows}up to {_SPILLED_MASS_BYTES} bytes a value "
+        f"kept{queries}. A coarse resolution shrinks that, and saves time, wherever it makes values repeat."
+    )
 
 
 def _adaptive_error() -> Iterator[str]:
