@@ -11,7 +11,7 @@ Usage: ./run_local.sh [COMMAND] [ARGUMENTS]
   test        the tests that need Python alone
   test-lowest the same, at the oldest versions that we admit      needs Python 3.11 or 3.12
   stream      the same flights, replayed as a live stream
-  cluster     the tests on a Dask cluster and a Kafka broker      also needs Go, Java 17+ and Maven
+  cluster     the tests on Dask, Spark and a Kafka broker         also needs Go, Java 17+ and Maven
   test-all    every test                                          also needs Go, Java 17+ and Maven
   lint        ruff and mypy
   benchmark   every benchmark, or the ones named                  some need Go, Java 17+ and Maven
@@ -26,6 +26,7 @@ tools=$PWD/.tools
 beam_version=2.78.0
 dask_version=2026.11.0
 kafka_client_version=2.16.2
+spark_version=4.3.0
 
 fail() { echo "Error: $*" >&2; exit 1; }
 
@@ -67,9 +68,9 @@ build_prism() {
   fi
 }
 
-# install_cluster EXTRAS
+# install_cluster EXTRAS [PINS...]
 install_cluster() {
-  need java "The Kafka broker" "Java 17 or later"
+  need java "Running Kafka and Spark" "Java 17 or later"
   export DPQ_KAFKA=${DPQ_KAFKA:-$tools/kafka-$(cksum < tests/cluster/pom.xml | cut -d' ' -f1)}
   if [ ! -d "$DPQ_KAFKA" ]; then
     need mvn "Getting the Kafka broker" Maven
@@ -79,7 +80,7 @@ install_cluster() {
   fi
   build_prism
   install "$1,dask,kafka" "dask==$dask_version" "distributed==$dask_version" \
-    "confluent-kafka==$kafka_client_version"
+    "confluent-kafka==$kafka_client_version" "${@:2}"
 }
 
 command=${1:-flights}
@@ -107,10 +108,10 @@ case $command in
     install test,dask,kafka,benchmarks $floors
     exec "$venv/bin/python" -m pytest -q -n auto --maxprocesses 4 "$@" ;;
   cluster)
-    install_cluster test
+    install_cluster test,spark "pyspark==$spark_version"
     exec "$venv/bin/python" -m pytest -q -m cluster "$@" ;;
   test-all)
-    install_cluster test
+    install_cluster test,spark "pyspark==$spark_version"
     "$venv/bin/python" -m pytest -q -n auto --maxprocesses 4 -m "not cluster" "$@"
     exec "$venv/bin/python" -m pytest -q -m cluster "$@" ;;
   lint)
