@@ -1,7 +1,7 @@
 """`private_quantiles_table`: quantiles by key and window of a table, without Beam."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any, Unpack
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 from dpq_beam.frames.arrays import Placed, answers_of
 from dpq_beam.frames.batches import batches_of, is_polars, timed_rows
 from dpq_beam.frames.key_types import KeyType
+from dpq_beam.frames.spark import in_spark, is_spark, spark_answers, without_rows
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.elements import columns_of_batch
 from dpq_beam.privacy.domain.window_names import windows_named, with_local_span
@@ -33,7 +34,7 @@ def private_quantiles_table(
     timezone: str | None = None,
     **options: Unpack[Options],
 ) -> Any:
-    """Private quantiles by key and window, of a pandas, Polars or Arrow table, or any Arrow stream.
+    """Private quantiles by key and window, of a pandas, Polars, PySpark or Arrow table.
 
     >>> private_quantiles_table(flights, [0.5, 0.9], epsilon=1.0, delta=1e-6, value="dep_delay",
     ...     key="carrier", privacy_unit="tailnum")
@@ -46,7 +47,7 @@ def private_quantiles_table(
     a length such as "1h", and `period` makes a length slide. `timezone` is for calendar windows, and for
     times that have no zone.
 
-    pandas and Polars frames give their own kind back, and streams an Arrow table. The guarantee is in
+    pandas, Polars and PySpark frames give their own kind back, and streams an Arrow table. The guarantee is in
     pandas' `attrs["guarantee"]`, or Arrow's `schema.metadata[b"guarantee"]`.
     """
     if (window is None) != (timestamp is None) or (window is None and (period or timezone)):
@@ -57,7 +58,8 @@ def private_quantiles_table(
     local = with_local_span(options, timezone)
     settings = Settings.checked(quantiles, local, keyed=options.get("key") is not None)
     windows = None if window is None else windows_named(window, period, timezone)
-    if settings.value is None or (batches := batches_of(table, settings, timestamp)) is None:
+    source = without_rows(table) if is_spark(table) else table
+    if settings.value is None or (batches := batches_of(source, settings, timestamp)) is None:
         raise TypeError(
             "private_quantiles_table takes a pandas DataFrame, a Polars frame, or an Arrow table or stream, "
             "and the names of its columns as value=... and privacy_unit=... "
@@ -68,8 +70,8 @@ def private_quantiles_table(
     ]
     plan = Plan(settings, windows, assumed=tuple(phrase for key in keys for phrase in key.assumed))
 
-    def read(tally: Tally) -> Iterator[Placed]:
-        for batch in batches.each:
+    def read(tally: Tally, each: Iterable[Any] = batches.each) -> Iterator[Placed]:
+        for batch in each:
             for key in keys:
                 key.note(batch)
             timed, periods, start = batch, None, 0
@@ -81,7 +83,9 @@ def private_quantiles_table(
                 yield columns, None if periods is None else periods[start : start + len(columns.values)]
                 start += len(columns.values)
 
-    return _framed(table, plan, answers_of(read, plan), keys, timezone, keep_unsupported=keep_unsupported)
+    answers = spark_answers(table, plan, read, timestamp) if is_spark(table) else answers_of(read, plan)
+    result = _framed(source, plan, answers, keys, timezone, keep_unsupported=keep_unsupported)
+    return in_spark(table, result) if is_spark(table) else result
 
 
 def _framed(
