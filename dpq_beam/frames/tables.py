@@ -47,7 +47,7 @@ def private_quantiles_table(
     a length such as "1h", and `period` makes a length slide. `timezone` is for calendar windows, and for
     times that have no zone.
 
-    pandas, Polars and PySpark frames give their own kind back, and streams an Arrow table. The guarantee is in
+    pandas, Polars and Spark frames give their own kind back, and streams an Arrow table. The guarantee is in
     pandas' `attrs["guarantee"]`, or Arrow's `schema.metadata[b"guarantee"]`.
     """
     if (window is None) != (timestamp is None) or (window is None and (period or timezone)):
