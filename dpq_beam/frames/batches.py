@@ -57,16 +57,19 @@ def _polars_batches(frame: Any, settings: Settings, timestamp: str | None) -> Ba
     """Polars reads only the columns that are named, and runs a lazy query a batch at a time."""
     fields = [*(settings.values or [settings.value]), *settings.key, *settings.unit, timestamp]
     fields = [field for field in fields if field is not None and field is not elements.one]
-    present = frame.collect_schema().names()
-    if all(field in present for field in fields):
-        frame = frame.drop(sys.modules["polars"].selectors.by_name(*(set(present) - set(fields))))
+    polars, present = sys.modules["polars"], frame.collect_schema()
+    if all(isinstance(field, str) and field in present for field in fields):
+        frame = frame.drop(polars.selectors.by_name(*(set(present) - set(fields))))
 
     def each() -> Iterator[pa.Table]:
         for batch in frame.collect_batches(chunk_size=elements.BATCH_ROWS):
             yield batch.to_arrow()
 
-    schema = frame.clear().collect().to_arrow().schema
-    return Batches({field.name: field.type for field in schema}, each())
+    types = {field.name: field.type for field in frame.clear().collect().to_arrow().schema}
+    for name, kind in types.items():
+        if pa.types.is_dictionary(kind):  # Only an Enum declares an order, and not every release tells Arrow.
+            types[name] = pa.dictionary(kind.index_type, kind.value_type, present[name] == polars.Enum)
+    return Batches(types, each())
 
 
 def timed_rows(batch: Any, timestamp: str, timezone: str | None) -> tuple[Any, Integers]:

@@ -3,7 +3,8 @@
 import io
 import json
 import re
-from collections.abc import Iterable, Sequence
+import textwrap
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -18,6 +19,7 @@ from dpq_beam.report.wording import percentile
 _UNFIT = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _LIKE_AN_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
 _EXACT_DIGITS = 15
+_LINE_POINTS, _MOST_POINTS = 15, 409
 _FIRST_DAY = datetime(1900, 3, 1)
 _BLANKS = "A blank value had too little data. The values hold noise, and so does noisy_count."
 _RANGES = "19 times in 20, the true answer is from its lower to its upper end. A blank end is open."
@@ -90,7 +92,7 @@ def _side_by_side(table: pa.Table) -> tuple[list[str], list[list[Any]], bool]:
 def _fill(
     sheet: Any,
     header: Sequence[Any],
-    rows: Iterable[Sequence[Any]],
+    rows: Sequence[Sequence[Any]],
     widths: Sequence[int],
     *,
     wrap: bool = False,
@@ -113,9 +115,15 @@ def _fill(
     for place, width in enumerate(widths, 1):
         sheet.column_dimensions[get_column_letter(place)].width = width
     sheet.freeze_panes = None if wrap else "A2"
-    sheet.append([cell_of(name, bold=True) for name in header])
-    for row in rows:
-        sheet.append(list(map(cell_of, row)))
+    for number, row in enumerate([header, *rows], 1):
+        cells = [cell_of(content, bold=number == 1) for content in row]
+        if wrap:  # Not every program makes a row as tall as its wrapped text.
+            lines = len(textwrap.wrap(str(row[-1]), widths[-1] - 15)) or 1
+            sheet.row_dimensions[number].height = min(_LINE_POINTS * lines, _MOST_POINTS)
+        elif number == 1 and rows:  # A name stands over its cells, and numbers keep to the right.
+            for cell, below in zip(cells, rows[0], strict=True):
+                cell.alignment = Alignment(horizontal="left" if isinstance(below, str) else "right")
+        sheet.append(cells)
 
 
 def _fitted(cell: Any) -> Any:

@@ -30,7 +30,7 @@ def medians(table, **options):
         (pl.from_arrow, pl.DataFrame),
         (lambda table: pl.from_arrow(table).lazy().filter(pl.col("v") > 0), pl.DataFrame),
         (lambda table: table.to_reader(max_chunksize=7), pa.Table),
-        (lambda table: duckdb.connect().from_arrow(table), pa.Table),
+        (lambda table: duckdb.from_arrow(table), pa.Table),
     ],
     ids=["polars", "lazy", "reader", "duckdb"],
 )
