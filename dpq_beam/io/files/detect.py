@@ -26,7 +26,7 @@ from dpq_beam.io.files.parquet import FieldPath, find_fields, open_parquet, read
 from dpq_beam.io.files.read import json_records
 from dpq_beam.io.files.sources import Source, compression_of
 from dpq_beam.io.files.split import FileSplit
-from dpq_beam.io.files.workbook import AS_CSV, open_sheet, sheet_blocks, sheet_layout
+from dpq_beam.io.files.workbook import AS_CSV, find_sheet, open_sheets, sheet_blocks, sheet_layout
 from dpq_beam.privacy.tally import Tally
 
 SAMPLE_BYTES = MIB // 4
@@ -164,7 +164,9 @@ def _detect_csv(whole: FileSplit, blocks: Iterator[bytes]) -> FileSplit:
 
 def _detect_workbook(whole: FileSplit) -> FileSplit:
     format = dataclasses.replace(whole.format, kind="xlsx", **AS_CSV)
-    with whole.source.open() as (content, _), open_sheet(content, format.sheet) as sheet:
+    with whole.source.open() as (content, _), open_sheets(content) as sheets:
+        format = dataclasses.replace(format, sheet=find_sheet(sheets, whole.stored, format))
+        sheet = sheets[str(format.sheet)]
         layout, tally = sheet_layout(sheet, whole.stored, format), Tally()
         first = itertools.islice(sheet_blocks(sheet, layout, whole.stored, SAMPLE_BYTES), 1)
         sample = _joined(CsvReader(layout, format, tally).read(first), len(layout.positions))

@@ -39,7 +39,7 @@ class FileFormat:
             skipped if the label leads it or is its only text.
         trailing_separators: Whether rows end with separators that the header lacks. If not, a row that is
             too long because of an unquoted comma, as in 1,234, is skipped. Otherwise the first rows tell.
-        sheet: The name of the sheet to read in a workbook. Otherwise it must have only one that is visible.
+        sheet: The sheet to read in a workbook. Otherwise the only visible one with the columns.
     """
 
     kind: str | None = None

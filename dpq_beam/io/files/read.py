@@ -18,7 +18,7 @@ from dpq_beam.io.files.limits import MIB
 from dpq_beam.io.files.lines import drop_bytes, read_chunks, split_lines, whole_lines
 from dpq_beam.io.files.parquet import open_parquet, read_fields
 from dpq_beam.io.files.split import FileSplit
-from dpq_beam.io.files.workbook import open_sheet, sheet_blocks
+from dpq_beam.io.files.workbook import find_sheet, open_sheets, sheet_blocks
 from dpq_beam.privacy.tally import Tally
 
 _LEAST_ROWS, _MOST_ROWS = 1 << 16, 1 << 18
@@ -125,7 +125,8 @@ def _text_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator
 
 def _sheet_batches(split: FileSplit, content: BinaryIO, tally: Tally) -> Iterator[pa.RecordBatch]:
     assert split.layout is not None
-    with open_sheet(content, split.format.sheet) as sheet:
+    with open_sheets(content) as sheets:
+        sheet = sheets[find_sheet(sheets, split.stored, split.format)]
         yield from _csv_batches(split, sheet_blocks(sheet, split.layout, split.stored), tally)
 
 

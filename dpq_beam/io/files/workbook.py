@@ -5,7 +5,7 @@ import csv
 import io
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from importlib.util import find_spec
@@ -35,11 +35,16 @@ AS_CSV: dict[str, Any] = {
 }
 _SAVE_AS_CSV = "Save the sheet as CSV, which has no such limit."
 _ROWS_BELOW_HEADER = 10
+_MOST_SHEETS_SEARCHED = 20
+
+
+class _BlankSheetError(DataError):
+    """A sheet has no header to look at."""
 
 
 @contextlib.contextmanager
-def open_sheet(content: BinaryIO, name: str | None) -> Iterator[Any]:
-    """The sheet of that name, or else the only visible one."""
+def open_sheets(content: BinaryIO) -> Iterator[dict[str, Any]]:
+    """A workbook's sheets, by name."""
     if find_spec("openpyxl") is None:
         raise UsageError("reading .xlsx needs the xlsx extra. Run: pip install 'dpq-beam[xlsx]'")
     import openpyxl
@@ -48,20 +53,35 @@ def open_sheet(content: BinaryIO, name: str | None) -> Iterator[Any]:
     with _as_data_errors():
         book = openpyxl.load_workbook(content, read_only=True, data_only=True, keep_links=False)
     with contextlib.closing(book):
-        titles = [sheet.title for sheet in book.worksheets]
-        if name is None:
-            fitting = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        else:
-            fitting = [sheet for sheet in book.worksheets if sheet.title == name]
-            fitting = fitting or [sheet for sheet in book.worksheets if fold(sheet.title) == fold(name)]
-        if len(fitting) != 1:
-            problem = f"there is no sheet {quoted(name)}.{did_you_mean(name, titles)} " if name else ""
-            raise UsageError(
-                f"{problem}{'N' if name else 'n'}ame one of its sheets with --sheet: "
-                f"{', '.join(map(quoted, titles[:20])) or 'it has none'}."
-            )
-        fitting[0].reset_dimensions()  # Some programs state too small a range, which would lose rows.
-        yield fitting[0]
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # Some programs state too small a range, which would lose rows.
+        yield {sheet.title: sheet for sheet in book.worksheets}
+
+
+def find_sheet(sheets: Mapping[str, Any], columns: WantedColumns, format: FileFormat) -> str:
+    """The sheet that was named, or else the only visible one that has the wanted columns.
+
+    One more row can make a second sheet fit, which is an error, but it cannot swap one sheet for another.
+    """
+
+    def has_columns(title: str) -> bool:
+        with contextlib.suppress(UsageError, _BlankSheetError):
+            return bool(sheet_layout(sheets[title], columns, format))
+        return False
+
+    if (name := format.sheet) is not None:
+        fitting = [name] if name in sheets else [title for title in sheets if fold(title) == fold(name)]
+        problem = f"there is no sheet {quoted(name)}.{did_you_mean(name, sheets)}"
+    else:
+        fitting = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
+        problem = f"it has {len(fitting)} visible sheets."
+        if 1 < len(fitting) <= _MOST_SHEETS_SEARCHED:
+            fitting = list(filter(has_columns, fitting))
+            problem = f"{len(fitting) or 'none'} of its sheets have all the wanted columns."
+    if len(fitting) != 1:
+        listed = ", ".join(map(quoted, islice(sheets, _MOST_SHEETS_SEARCHED)))
+        raise UsageError(f"{problem} Name one with --sheet: {listed}.")
+    return fitting[0]
 
 
 def _check_size(content: BinaryIO) -> None:
@@ -113,7 +133,7 @@ def sheet_layout(sheet: Any, columns: WantedColumns, format: FileFormat) -> CsvL
         _blocks(row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)] for row in rows)
     )
     if not head.strip():
-        raise DataError(
+        raise _BlankSheetError(
             f"the sheet {quoted(sheet.title)} starts with nothing but blanks. Check --sheet and --header-row."
         )
     return find_header(head, columns, format)

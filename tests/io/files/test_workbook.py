@@ -93,7 +93,10 @@ def test_what_the_rows_could_settle_is_listed(read):
     assert read(saved(CLEAN), header_row=1, decimal_mark=".").splits[0].taken == ()
 
 
-def test_a_sheet_must_be_named_unless_only_one_is_visible(read):
+def test_a_sheet_must_be_named_unless_only_one_visible_sheet_has_the_columns(read):
+    assert read(saved(About=[["Pay, by k"]], Pay=CLEAN, Blank=[])).rows == ROWS
+    with pytest.raises(UsageError, match="none of its sheets"):
+        read(saved(About=[["Pay"]], Blank=[]))
     sheets = {"Notes": [["k", "v"], ["z", 9]], "Pay 2024": CLEAN}
     assert (
         read(saved(**sheets), sheet="pay 2024").rows == read(saved(hidden=["Notes"], **sheets)).rows == ROWS
