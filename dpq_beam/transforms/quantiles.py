@@ -103,16 +103,19 @@ def _answers(shard: Any) -> Any:
 
 def _heartbeat(pipeline: beam.Pipeline, windows: Windows, plan: Plan) -> beam.PCollection:
     """Each window, as the clock enters its last period. No window closes before the clock has left it."""
-    assert plan.public_windows is not None
+    assert plan.public_windows is not None and plan.opened_at is not None
     beat = min(windows.start_of(1) - windows.start_of(0), _SECOND)
 
     def entered(_: Any, now: Any = beam.DoFn.TimestampParam) -> Iterator[range]:
         period = windows.period(now.micros)
-        if period >= first and period != windows.period(now.micros - 2 * beat):  # a repeat does no harm
+        is_new = now.micros < start + 2 * beat or period != windows.period(now.micros - 2 * beat)
+        if period >= first and is_new:  # a repeat does no harm
             yield range(period, period + 1)
 
     first = plan.public_windows.start
-    beats = PeriodicImpulse(Timestamp(micros=windows.start_of(first)), fire_interval=beat / _SECOND)
+    # Starting with the first window would mean catching up on as much as a year of beats.
+    start = plan.opened_at - (plan.opened_at - windows.start_of(first)) % beat
+    beats = PeriodicImpulse(Timestamp(micros=start), fire_interval=beat / _SECOND)
     return pipeline | "Heartbeat" >> beats | beam.FlatMap(entered)
 
 
