@@ -10,12 +10,12 @@ from fractions import Fraction
 import numpy as np
 
 from dpq_beam.privacy.mechanisms.adaptive.axis import Axis, Floats
-from dpq_beam.privacy.mechanisms.adaptive.estimates import at, last_cells, outer_bins, smoothed
+from dpq_beam.privacy.mechanisms.adaptive.estimates import at, last_cells, outer_bins, part_of_bin, smoothed
 from dpq_beam.privacy.mechanisms.adaptive.histograms import Histograms, Meter
 from dpq_beam.sketch.summary import Integers
 
 HALF = Fraction(1, 2)
-FIRST_RUNS, _FURTHER_RUNS, _FLANK_RUNS = 256, 32, 96
+FIRST_RUNS, _FURTHER_RUNS, _FLANK_RUNS = 256, 128, 96
 # How heavy a tail is taken to be beyond what a histogram can see, as Pareto's shape.
 _TAIL_SHAPE = 0.3
 
@@ -26,9 +26,10 @@ def find_centres(meter: Meter, axis: Axis, shares: Sequence[Fraction]) -> Intege
     for number, share in enumerate(shares):
         steps = np.linspace(0, 1, (_FURTHER_RUNS if number else FIRST_RUNS) + 1)
         inner = first[:, None] + np.rint(steps * (stop - first)[:, None]).astype(np.int64)
-        first, stop = meter.runs(
-            np.pad(_with_zero(axis, inner), ((0, 0), (1, 1)), constant_values=(0, axis.size)), HALF, share
-        )
+        cuts = np.pad(_with_zero(axis, inner), ((0, 0), (1, 1)), constant_values=(0, axis.size))
+        low, high = meter.runs(cuts, HALF, share)
+        # The two outer runs are mostly void. One wins when the median is near the edge, so stay at that edge.
+        first, stop = low.clip(first, stop - 1), high.clip(first + 1, stop)
     return (first + stop - 1) // 2
 
 
@@ -52,7 +53,7 @@ def ladders(meter: Meter, axis: Axis, centres: Integers, bins: int, share: Fract
     for side, count in ((-1, rungs // 2), (1, rungs - rungs // 2)):
         distance = np.abs(_flanks(meter, axis, centres, side, share) - middle)
         farthest = 10 * (count / 6) ** 2.5
-        multiples = 0.6 * np.sinh(np.arange(1, count + 1) / count * np.arcsinh(farthest / 0.6))
+        multiples = 0.4 * np.sinh(np.arange(1, count + 1) / count * np.arcsinh(farthest / 0.4))
         values = middle + side * distance * multiples
         if side < 0 and not axis.shifted:  # Positive data thins out towards zero by ratios, not by steps.
             positive = middle > distance
@@ -79,17 +80,79 @@ def _flanks(meter: Meter, axis: Axis, centres: Integers, side: int, share: Fract
 
 def even_bins(axis: Axis, histograms: Histograms, bins: int) -> Integers:
     """Bins that hold similar shares of the mass, and smaller ones in the tails."""
+    return _starts(axis, _cuts_at(axis, histograms, _even_marks(bins)[None]))
+
+
+def between_steps(axis: Axis, starts: Integers, step: float | None) -> Integers:
+    """Moves one row of edges to halfway between multiples of `step`. No multiple changes its bin."""
+    values = axis.values[starts[1:]]
+    if not step or 2 * step > values[-1] - values[0]:
+        return starts
+    halves = (np.ceil(values / step - 1e-9) - 0.5) * step
+    # Data that stops at zero keeps its edge there.
+    return _starts(axis, axis.nearest(halves.clip(min=0) if values[0] >= 0 else halves)[None])[0]
+
+
+def sharper_bins(
+    axis: Axis, histograms: Histograms, quantiles: Sequence[float], bins: int, near: int, across: int
+) -> Integers:
+    """Of `bins`, each quantile has `near` close to its estimate, and the others cover the whole shape.
+
+    Each quantile has `across` more, which divide its range. They close in on it however the data is shaped.
+    """
+    even = _even_marks(bins - near * len(quantiles))
+    marks, cuts = [np.broadcast_to(even, (len(histograms.starts), len(even)))], []
+    for quantile in quantiles:
+        excess = histograms.running - quantile * histograms.running[:, -1:]
+        margins = histograms.margins(quantile)
+        if near:
+            crossed = outer_bins(excess, 0.0)[0]
+            # The estimate is off by some of the noise, and by a little of the bin that it is interpolated in.
+            doubt = 0.7 * at(margins, crossed) + 0.12 * np.abs(at(excess, crossed + 1) - at(excess, crossed))
+            marks.append(_marks_near(quantile, doubt / np.maximum(histograms.running[:, -1], 1), near))
+        if across:
+            cuts.append(_cuts_across(axis, histograms.starts, *outer_bins(excess, margins * 0.75), across))
+    return _starts(axis, np.hstack([_cuts_at(axis, histograms, np.sort(np.hstack(marks))), *cuts]))
+
+
+def _even_marks(bins: int) -> Floats:
+    evenly = np.arange(1, bins) / bins
+    return 0.35 * evenly + 0.65 * np.sin(evenly * np.pi / 2) ** 2
+
+
+def _marks_near(quantile: float, doubts: Floats, count: int) -> Floats:
+    """Shares within about each of `doubts` of the quantile. In a tail, they are spaced by ratios."""
+    quantile = min(max(quantile, 1e-6), 1 - 1e-6)
+    reach = np.minimum(doubts / (quantile * (1 - quantile)), 1.4)
+    odds = quantile / (1 - quantile) * np.exp(reach[:, None] * np.linspace(-1, 1, count))
+    return odds / (1 + odds)
+
+
+def _cuts_across(axis: Axis, starts: Integers, low: Integers, high: Integers, count: int) -> Integers:
+    """Even cuts from the start of each `low` bin to the end of each `high` one."""
+    first, stop = at(starts, low)[:, None], at(last_cells(axis, starts), high)[:, None] + 1
+    begin, end, steps = (
+        axis.values[first],
+        axis.values[stop.clip(max=axis.size - 1)],
+        np.linspace(0, 1, count),
+    )
+    by_cell = first + np.rint(steps * (stop - first)).astype(np.int64)
+    by_value = axis.nearest(begin + steps * (end - begin))
+    return np.where((first == 0) | (stop == axis.size) | (stop - first <= count), by_cell, by_value)
+
+
+def _cuts_at(axis: Axis, histograms: Histograms, marks: Floats) -> Integers:
+    """The cells below which about these shares of the mass lie. Each row of `marks` is in order."""
     total = np.maximum(histograms.running[:, -1:], 1)
     shares = np.clip(smoothed(histograms.running) / total, 0, 1)
-    evenly = np.arange(1, bins) / bins
-    marks = 0.25 * evenly + 0.75 * np.sin(evenly * np.pi / 2) ** 2
-    # The far tails are mostly noise, so edges there go on from where the histogram can still see.
-    seen = np.clip(1.2 * histograms.margins(0.9)[:, [shares.shape[1] * 3 // 4]] / total, 1e-9, 0.15)
-    anchors = np.hstack((seen, 2.5 * seen, 1 - 2.5 * seen, 1 - seen))
-    found = _values_at(axis, histograms.starts, shares, np.hstack((anchors, marks.clip(seen, 1 - seen))))
+    # A histogram cannot see into its end bins, or below its noise. Edges there go on from where it can.
+    noise = 1.5 * histograms.margins(0.9)[:, [shares.shape[1] * 3 // 4]] / total
+    low, high = (np.maximum(noise, end).clip(1e-9, 0.15) for end in (shares[:, [1]], 1 - shares[:, [-2]]))
+    anchors = np.hstack((low, 2.5 * low, 1 - 2.5 * high, 1 - high))
+    found = _values_at(axis, histograms.starts, shares, np.hstack((anchors, marks.clip(low, 1 - high))))
     values = found[:, 4:]
-    for tails, outer, inner in ((marks, 0, 1), (1 - marks, 3, 2)):
-        growth = (np.maximum(seen / tails, 1) ** _TAIL_SHAPE - 1) / (1 - 2.5**-_TAIL_SHAPE)
+    for beyond, outer, inner in ((low / marks, 0, 1), (high / (1 - marks), 3, 2)):
+        growth = (np.maximum(beyond, 1) ** _TAIL_SHAPE - 1) / (1 - 2.5**-_TAIL_SHAPE)
         values = values + growth * (found[:, [outer]] - found[:, [inner]])
     cuts = axis.nearest(values)
     if axis.zero is not None:  # Unless some values are surely negative, no bin reaches across zero.
@@ -98,7 +161,7 @@ def even_bins(axis: Axis, histograms: Histograms, bins: int) -> Integers:
         cuts = np.where(negative[:, None], cuts, np.maximum(cuts, axis.zero))
     # Marks that fall on one cell have found a tie, which gets a bin of its own.
     cuts[:, 1:] += np.diff(cuts) == 0
-    return _starts(axis, cuts)
+    return cuts
 
 
 def _values_at(axis: Axis, starts: Integers, shares: Floats, marks: Floats) -> Floats:
@@ -107,30 +170,9 @@ def _values_at(axis: Axis, starts: Integers, shares: Floats, marks: Floats) -> F
     lasts = last_cells(axis, starts)
     before, through = (np.take_along_axis(column, bins, 1) for column in (shares, shares[:, 1:]))
     begin, end = (np.take_along_axis(column, bins, 1) for column in (starts, lasts))
-    parts = np.clip((marks - before) / np.maximum(through - before, 1e-12), 0, 1)
+    parts = part_of_bin(before, marks, through, 0.01)
     parts = np.where(begin == 0, 1, np.where(end == axis.size - 1, 0, parts))
     return axis.values[begin] + parts * (axis.values[end] - axis.values[begin])
-
-
-def sharper_bins(
-    axis: Axis, histograms: Histograms, quantiles: Sequence[float], even: int, each: int
-) -> Integers:
-    """`even` bins for the whole shape, and `each` more inside the range of each quantile."""
-    cuts, lasts, steps = (
-        [even_bins(axis, histograms, even)[:, 1:]],
-        last_cells(axis, histograms.starts),
-        np.linspace(0, 1, each),
-    )
-    for quantile in quantiles:
-        excess = histograms.running - quantile * histograms.running[:, -1:]
-        low, high = outer_bins(excess, histograms.margins(quantile) / 2)
-        first, stop = at(histograms.starts, low)[:, None], at(lasts, high)[:, None] + 1
-        by_cell = first + np.rint(steps * (stop - first)).astype(np.int64)
-        by_value = axis.nearest(
-            axis.values[first] + steps * (axis.values[stop.clip(max=axis.size - 1)] - axis.values[first])
-        )
-        cuts.append(np.where((first == 0) | (stop == axis.size) | (stop - first <= each), by_cell, by_value))
-    return _starts(axis, np.concatenate(cuts, axis=1))
 
 
 def _starts(axis: Axis, cuts: Integers) -> Integers:

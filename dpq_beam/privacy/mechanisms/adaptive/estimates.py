@@ -56,6 +56,16 @@ def outer_bins(excess: Floats, margins: Floats | float) -> tuple[Integers, Integ
     return reached.argmax(axis=1), short.shape[1] - 1 - short[:, ::-1].argmax(axis=1)
 
 
+def part_of_bin(before: Floats, share: Floats | float, through: Floats, least_tail: float) -> Floats:
+    """How far across a bin a share of the mass is reached, given the shares at the bin's two edges.
+
+    Most data thins out upwards, so the mass above a value is taken to fall exponentially. `least_tail` is
+    added to that mass, so that noise in a nearly empty tail cannot bend the curve far.
+    """
+    low, middle, high = (-np.log(1 - np.clip(each, 0, 1) + least_tail) for each in (before, share, through))
+    return np.clip((middle - low) / np.maximum(high - low, 1e-15), 0, 1)
+
+
 def estimate(axis: Axis, histograms: Histograms, quantiles: Sequence[float], step: float | None) -> Estimates:
     """`step` is a round number, such as 1, that most values are multiples of."""
     starts, running = histograms.starts, histograms.running
@@ -68,18 +78,17 @@ def estimate(axis: Axis, histograms: Histograms, quantiles: Sequence[float], ste
         low, high = outer_bins(running - rank, margins)
         first, last = outer_bins(running - rank, 0.0)
         crossed = outer_bins(smooth - rank, 0.0)[0]
-        before, mass = at(smooth, crossed), at(smooth, crossed + 1) - at(smooth, crossed)
+        before, through = (at(smooth, edge) / np.maximum(total, 1) for edge in (crossed, crossed + 1))
         begin, end = axis.values[at(starts, crossed)], axis.values[at(lasts, crossed)]
-        value = begin + np.clip((rank[:, 0] - before) / np.where(mass > 0, mass, 1), 0, 1) * (end - begin)
-        tied = begin == end
+        part = part_of_bin(before, quantile, through, (1 - quantile) / 2 + 1e-9)
+        value, tied = begin + part * (end - begin), begin == end
         if step:
-            value, choices = _on_step(
-                value, step, (begin, end), (axis.values[at(starts, low)], axis.values[at(lasts, high)])
-            )
-            tied |= choices <= 1
+            outer = axis.values[at(starts, low)], axis.values[at(lasts, high)]
+            value, alone = _on_step(part, step, (begin, end), outer)
+            tied |= alone
         # A bin at an end of the grid may be almost all void, and a value in it would be made up.
         at_end = (at(starts, crossed) == 0) | (at(lasts, crossed) == axis.size - 1)
-        hidden = ~tied & ((at_end & (end - begin > inner_width / 2)) | (mass > _FULLEST_BIN * total))
+        hidden = ~tied & ((at_end & (end - begin > inner_width / 2)) | (through - before > _FULLEST_BIN))
         error = np.maximum(at(margins, first), at(margins, last + 1)) / np.where(occupied, total, 1)
         cell = axis.nearest(value).clip(at(starts, low), at(lasts, high))
         columns.append(
@@ -99,15 +108,18 @@ def estimate(axis: Axis, histograms: Histograms, quantiles: Sequence[float], ste
 
 
 def _on_step(
-    values: Floats, step: float, inner: tuple[Floats, Floats], outer: tuple[Floats, Floats]
-) -> tuple[Floats, Floats]:
-    """Moves each value to the nearest multiple in the inner span or else the outer.
+    parts: Floats, step: float, inner: tuple[Floats, Floats], outer: tuple[Floats, Floats]
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """The multiple that is `parts` of the way across each inner span, and whether it is the only one there.
 
-    Also counts the inner's.
+    Where the inner span has none, the nearest one in the outer span serves.
     """
-    moved, counts = values, []
-    for low, high in (outer, inner):
-        least, most = np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9)
-        moved = np.where(least <= most, np.rint(values / step).clip(least, most) * step, moved)
-        counts.append(np.where(least <= most, most - least + 1, np.inf))
-    return moved, counts[1]
+    (least, most), (outer_least, outer_most) = (
+        (np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9)) for low, high in (inner, outer)
+    )
+    values = inner[0] + parts * (inner[1] - inner[0])
+    # A tie leaves empty bins at the half step above it, so a half rounds down.
+    nearest = np.ceil(values / step - 0.501).clip(outer_least, outer_most)
+    values = np.where(outer_least <= outer_most, nearest * step, values)
+    chosen = np.minimum(least + np.floor(parts * (most - least + 1)), most)
+    return np.where(least <= most, chosen * step, values), least == most

@@ -13,7 +13,7 @@ import pyarrow as pa
 from dpq_beam.privacy.budget.calibration import Calibration
 from dpq_beam.privacy.domain.rows import numbers_of
 from dpq_beam.privacy.mechanisms.adaptive.axis import Axis, axis_for
-from dpq_beam.privacy.mechanisms.adaptive.edges import HALF, even_bins, ladders
+from dpq_beam.privacy.mechanisms.adaptive.edges import HALF, between_steps, even_bins, ladders
 from dpq_beam.privacy.mechanisms.adaptive.histograms import Meter
 from dpq_beam.privacy.mechanisms.adaptive.tiers import BORROWED_BINS
 from dpq_beam.privacy.mechanisms.exponential import Exponential
@@ -26,10 +26,10 @@ from dpq_beam.sketch.summary import Integers
 # The pool's own size is counted first. A large pool then needs less of the budget than a small one.
 SIZE_SHARE = Fraction(1, 200)
 LEAST_SHARE, MOST_SHARE = Fraction(2, 100), Fraction(25, 100)
-_WANTED_PRECISION = {True: 180, False: 350}
+_WANTED_PRECISION = {True: 130, False: 280}
 # The parts of the pool's share. `usual` is drawn only where units are weighed by their keys.
-USUAL, CENTRE, STEP, FLANKS, SURVEY = (Fraction(part, 100) for part in (15, 25, 7, 13, 40))
-_SURVEY_BINS = 32
+USUAL, CENTRE, STEP, FLANKS, SURVEY = (Fraction(part, 100) for part in (15, 22, 6, 22, 35))
+_SURVEY_BINS = {True: 32, False: 20}
 _POWERS = np.arange(-12, 19)
 
 
@@ -78,12 +78,15 @@ class PoolDraws:
         for part in parts:
             np.add.at(by_cell, axis.cells.of(numbers_of(part, "point")), numbers_of(part, "mass"))
         meter = self._meter(by_cell)
-        rough = ladders(meter, axis, axis.cells.of(np.array([centre])), _SURVEY_BINS, share * FLANKS)
+        rough_bins = _SURVEY_BINS[self.calibration.gaussian]
+        rough = ladders(meter, axis, axis.cells.of(np.array([centre])), rough_bins, share * FLANKS)
         survey = meter.histograms(rough, share * SURVEY)
-        edges = {bins: even_bins(axis, survey, bins)[0].tolist() for bins in BORROWED_BINS}
-        return Pool(
-            spent, usual, centre, self._step(axis, by_cell, share * STEP), edges, noise.random_bits(63)
-        )
+        step = self._step(axis, by_cell, share * STEP)
+        edges = {
+            bins: between_steps(axis, even_bins(axis, survey, bins)[0], step).tolist()
+            for bins in BORROWED_BINS
+        }
+        return Pool(spent, usual, centre, step, edges, noise.random_bits(63))
 
     def _meter(self, counts: Integers) -> Meter:
         occupied = counts.nonzero()[0]

@@ -11,8 +11,6 @@ from dpq_beam.privacy.mechanisms.adaptive.edges import FIRST_RUNS, find_centres,
 from dpq_beam.privacy.mechanisms.adaptive.histograms import Histograms, Meter
 from dpq_beam.sketch.summary import Integers
 
-BORROWED_BINS = (8, 16, 32)
-
 
 @dataclass(frozen=True)
 class Tier:
@@ -20,11 +18,12 @@ class Tier:
 
     Attributes:
         least: The least size, in deviations of the noise that the whole budget would buy.
-        bins: The bins for the whole shape. A tier without `centres` borrows them from the pool.
+        bins: The bins of each histogram. A tier without `centres` borrows them from the pool.
         centres: The draws that find the partition's own median, each closer than the last.
         flanks: The draws that find its spread.
         surveys: The histograms that each place the next one's bins. The last histogram takes what is left.
-        sharp_bins: The further bins that the ranges of all the quantiles share.
+        near_bins: How many of `bins` go close to the quantiles, after a survey.
+        across_bins: The further bins that divide the quantiles' ranges, after a survey.
     """
 
     least: float
@@ -32,18 +31,21 @@ class Tier:
     centres: tuple[int, ...] = ()
     flanks: int = 0
     surveys: tuple[int, ...] = ()
-    sharp_bins: int = 0
+    near_bins: int = 0
+    across_bins: int = 0
 
     @property
     def last_share(self) -> Fraction:
         return 1 - Fraction(sum(self.centres) + self.flanks + sum(self.surveys), 100)
 
-    def bins_for_each(self, quantiles: int) -> int:
-        return min(max(self.sharp_bins // quantiles, 2), 32) if self.surveys else 0
+    def bins_for_each(self, quantiles: int) -> tuple[int, int]:
+        """Each quantile's near bins and its bins across. Fewer than three near ones are no help."""
+        near, across = min(self.near_bins // quantiles, 8), min(max(self.across_bins // quantiles, 2), 32)
+        return near * (near >= 3), across * bool(self.across_bins)
 
     def partitions_at_a_time(self, quantiles: int) -> int:
         """As many as keep the arrays to a few megabytes."""
-        widest = self.bins + quantiles * self.bins_for_each(quantiles)
+        widest = self.bins + quantiles * self.bins_for_each(quantiles)[1]
         return max((1 << 19) // (max(widest * 4, FIRST_RUNS) if self.centres else widest), 1)
 
     def measure(
@@ -57,27 +59,33 @@ class Tier:
         assert starts is not None
         for part in self.surveys:
             survey = meter.histograms(starts, part * percent)
-            starts = sharper_bins(axis, survey, quantiles, self.bins, self.bins_for_each(len(quantiles)))
+            starts = sharper_bins(axis, survey, quantiles, self.bins, *self.bins_for_each(len(quantiles)))
         return meter.histograms(starts, share * self.last_share)
 
 
 # Noise so small only comes with a budget for testing. Then answers are exact.
-_EXACT = Tier(2e5, 32, (2, 2, 2), 2, (6,) * 10, 2048)
+_EXACT = Tier(2e5, 32, (2, 2, 2), 2, (6,) * 10, 0, 2048)
+# By whether the noise is Gaussian. Its histograms are padded to a power of two bins, so they use them all.
 _OWN = {
     True: (
-        Tier(250, 32, (6, 3), 8),
-        Tier(700, 32, (2, 2, 1), 3, (17,), 32),
-        Tier(5000, 32, (1, 1, 1), 1, (10, 10), 96),
+        Tier(250, 32, (3, 2), 5, (12,), 16),
+        Tier(600, 64, (1, 1, 1), 1, (10,), 32),
+        Tier(5000, 96, (1, 1, 1), 1, (6, 10), 48, 32),
         _EXACT,
     ),
     False: (
-        Tier(200, 16, (12, 6), 18),
-        Tier(700, 16, (5, 3), 7, (20,), 16),
-        Tier(5000, 32, (2, 2, 1), 3, (12, 15), 64),
+        Tier(250, 20, (10, 7), 16, (18,)),
+        Tier(600, 24, (5, 3), 8, (17,), 16),
+        Tier(1800, 32, (2, 1, 1), 3, (17,), 24),
+        Tier(6000, 40, (1, 1, 1), 1, (10, 15), 24, 16),
         _EXACT,
     ),
 }
-_BORROWING = {True: (Tier(-np.inf, 8), Tier(20, 16), Tier(50, 32)), False: (Tier(-np.inf, 16),)}
+_BORROWING = {
+    True: (Tier(-np.inf, 8), Tier(35, 16), Tier(70, 32)),
+    False: (Tier(-np.inf, 10), Tier(55, 14), Tier(110, 20)),
+}
+BORROWED_BINS = sorted({tier.bins for tiers in _BORROWING.values() for tier in tiers})
 _ALONE = Tier(-np.inf, 16, (20, 8), 22)
 
 
