@@ -63,7 +63,10 @@ def _adaptive_need(mechanism: Adaptive, quantile: float) -> int:
     for tier, following in zip(tiers, [*(tier.least for tier in tiers[1:]), np.inf], strict=True):
         noise = noise_of(calibration, tier.bins, rest * tier.last_share)
         # Bins are narrower in the tails, so a quantile's bin is nearer the middle than its share suggests.
-        place = int(np.clip(np.arcsin(np.sqrt(quantile)) / (np.pi / 2) * tier.bins, 1, tier.bins - 2))
+        place = int(np.arcsin(np.sqrt(quantile)) / (np.pi / 2) * tier.bins)
+        # Some of the bins that are placed near a quantile lie beyond it.
+        beyond = 1 + tier.bins_for_each(len(mechanism.quantiles))[0] // 3
+        place = min(max(place, beyond), tier.bins - 1 - beyond)
         margin = noise.margins(quantile)[0, place : place + 2].max()
         needs = margin / min(quantile, 1 - quantile), SURELY_OCCUPIED * np.sqrt(noise.variances[0, -1])
         need = max(*needs, mass, tier.least * calibration.deviation())
