@@ -46,6 +46,17 @@ def test_the_continual_example_releases_at_each_checkpoint():
     assert counts == [10_000, 15_000, 22_500, 33_750, 50_625, 75_938]
 
 
+def test_the_papers_path_releases_from_a_sketch_far_smaller_than_the_data():
+    output = run("paper").stdout
+    (data,), (sketch,) = (rows_of(output, name) for name in ("data", "sketch"))
+    assert data[3] == "328,521"
+    assert 100 * int(sketch[-2].replace(",", "")) < int(data[-2].replace(",", ""))
+    for name in ("Gumbel", "histogram"):
+        (row,) = rows_of(output, name)
+        for value, truth, margin in zip(row[-3:], (-5, -2, 11), (2, 3, 10), strict=True):
+            assert abs(int(value) - truth) <= margin
+
+
 def test_the_unknown_mean_is_found():
     values = [float(row[-1]) for row in rows_of(run("unknown_mean").stdout, "quantile")]
     assert values == pytest.approx([999_996.8, 1_000_000, 1_000_003.2], abs=0.1)
