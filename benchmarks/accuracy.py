@@ -6,10 +6,13 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import opendp.prelude as opendp
+import pandas as pd
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from pyarrow import csv
 from pydp.algorithms.quantile_tree import QuantileTree
@@ -24,6 +27,8 @@ from pipelines.nycflights import flights_file
 
 Values = NDArray[np.float64]
 Bounds = tuple[float, float]
+
+DOCS = Path(__file__).parent.parent / "docs"
 
 ASKED = {
     "1": [0.5],
@@ -126,12 +131,26 @@ def cells(case: tuple[str, int]) -> dict[tuple[str, str], list[float]]:
     return {cell: np.nanmean(rows, axis=0).tolist() for cell, rows in errors.items()}
 
 
-def _is_met(label: str, count: int, mine: float, tree: float) -> bool:
-    return tree <= 5 or mine <= (1.2 if label == "99" and count <= 10**5 else 0.7) * tree
+def _misses(grid: Any) -> Any:
+    allowed = np.where((grid.asked == "99") & (grid.n <= 10**5), 1.2, 0.7)
+    return (grid.tree > 5) & (grid.ours > allowed * grid.tree)
 
 
-def _short(error: float) -> str:
-    return f"{error:.1f}" if error < 10 else f"{float(f'{error:.2g}'):,.0f}"
+def draw(grid: Any) -> None:
+    figure = Figure(figsize=(10, 4.8), dpi=100, layout="constrained")
+    peers = {"tree": "PipelineDP's tree", "opendp": "OpenDP"}
+    for axes, (peer, title) in zip(figure.subplots(1, 2, sharey=True), peers.items(), strict=True):
+        for (name, some), marker in zip(grid.groupby("data", sort=False), "os^Dv", strict=True):
+            axes.scatter(some[peer], some.ours, 16, marker=marker, alpha=0.7, label=name)
+        axes.plot([0, 1, 1e4], [0, 1, 1e4], "--", color="grey", linewidth=1, label="equal error")
+        axes.set_xscale("symlog", linthresh=1)
+        axes.set_yscale("symlog", linthresh=1)
+        axes.set(xlabel=f"{title}: mean error, ranks", xlim=(-0.3, 1e7), ylim=(-0.3, 1e4))
+    figure.axes[0].set_ylabel("Ours: mean error, ranks")
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+    )
+    figure.savefig(DOCS / "images" / "accuracy.png")
 
 
 def _where_the_sketch_earns_its_place() -> Iterator[list[Any]]:
@@ -152,19 +171,16 @@ def main() -> None:
     cases = [(name, count) for name, data in DATA.items() for count in DATA_SETS if count <= data.most]
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         results = dict(zip(cases, pool.map(cells, cases), strict=True))
-    print("\nEach cell: ours / the tree / OpenDP, in ranks. Bold misses the target.")
-    missed = judged = 0
-    for kind in ("tight", "loose"):
-        rows = []
-        for (name, count), found in results.items():
-            row = [name, count]
-            for label in ASKED:
-                errors = found[kind, label]
-                met = _is_met(label, count, *errors[:2])
-                missed, judged = missed + (not met), judged + (errors[1] > 5)
-                row.append(("{}" if met else "**{}**").format(" / ".join(map(_short, errors))))
-            rows.append(row)
-        print_table([f"Data, {kind} bounds", "n", *ASKED], rows)
+    rows = [
+        [name, kind, count, label, *errors]
+        for (name, count), found in results.items()
+        for (kind, label), errors in found.items()
+    ]
+    grid = pd.DataFrame(rows, columns=["data", "bounds", "n", "asked", "ours", "tree", "opendp"])
+    grid.to_csv(DOCS / "accuracy.csv", index=False, float_format="%.1f")
+    draw(grid)
+    print("\nWrote docs/accuracy.csv and drew docs/images/accuracy.png.")
+    missed, judged = _misses(grid).sum(), (grid.tree > 5).sum()
     print(f"\nThe target is missed in {missed} of the {judged} cells where the tree is off by over 5 ranks.")
     header = ["The median of 10⁶ times in one hour, within a century's bounds", "Mean rank error"]
     print_table(header, _where_the_sketch_earns_its_place())
