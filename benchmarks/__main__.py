@@ -6,7 +6,20 @@ import platform
 from importlib import import_module
 from importlib.metadata import version
 
-NAMES = ["speed", "memory", "accuracy", "paper", "audit", "streams", "cluster", "kafka"]
+NAMES = [
+    "speed",
+    "memory",
+    "tables",
+    "accuracy",
+    "paper",
+    "audit",
+    "streams",
+    "cluster",
+    "kafka",
+    "scale",
+    "rollup",
+    "remote",
+]
 
 
 def main() -> None:
