@@ -63,8 +63,8 @@ class Score(NamedTuple):
 def score(table: Any, method: Method, runs: int = RUNS, quantiles: Sequence[float] = QUANTILES) -> Score:
     """In the truth, a person counts once in a key."""
     weighed = table.assign(weight=1 / table.groupby(["unit", "key"]).value.transform("size"))
-    shown = pd.concat([method(table, quantiles) for _ in range(runs)])
-    shown = shown.reindex(columns=["key", "quantile", "value", "lower", "upper"]).astype(float)
+    columns = ["key", "quantile", "value", "lower", "upper"]
+    shown = pd.concat(method(table, quantiles).reindex(columns=columns).astype(float) for _ in range(runs))
     shown, judged = shown.fillna({"lower": -np.inf, "upper": np.inf}), []
     for key, rows in weighed.sort_values("value").groupby("key"):
         if (people := rows.unit.nunique()) < FEWEST_PEOPLE:

@@ -19,6 +19,6 @@ def test_a_large_key_is_not_lost_in_the_void():
 
 
 def test_keys_of_2000_rows_mostly_have_a_p99():
-    """If 93 keys in 100 have one, this fails with a chance under 1e-6."""
+    """If three keys in four have one between p98.5 and p99.5, this fails with a chance under 1e-6."""
     cells = table_of(np.random.default_rng(0).lognormal(3, 1, 100 * 2000), 100, [0.5, 0.9, 0.99])
-    assert cells[cells["quantile"] == 0.99].supported.sum() >= 75
+    assert cells[cells["quantile"] == 0.99].value.between(176, 264).sum() >= 50
