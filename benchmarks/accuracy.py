@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -140,7 +141,7 @@ def draw(grid: Any) -> None:
     figure = Figure(figsize=(10, 4.8), dpi=100, layout="constrained")
     peers = {"tree": "PipelineDP's tree", "opendp": "OpenDP"}
     for axes, (peer, title) in zip(figure.subplots(1, 2, sharey=True), peers.items(), strict=True):
-        for (name, some), marker in zip(grid.groupby("data", sort=False), "os^Dv", strict=True):
+        for (name, some), marker in zip(grid.groupby("data", sort=False), cycle("os^Dv")):
             axes.scatter(some[peer], some.ours, 16, marker=marker, alpha=0.7, label=name)
         axes.plot([0, 1, 1e4], [0, 1, 1e4], "--", color="grey", linewidth=1, label="equal error")
         axes.set_xscale("symlog", linthresh=1)
