@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dpq_beam.privacy.bounding.trimming import Caps, room_for, trim
+from dpq_beam.privacy.bounding.trimming import Caps, lowest, room_for, trim
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.cells import Cells
 from dpq_beam.privacy.domain.grid import EvenGrid
@@ -97,3 +97,15 @@ def test_each_sliding_window_comes_once_with_its_periods_masses(monkeypatch, at_
         named = [(names.decode(row["key"]), row["window"]) for row in part.partitions.to_pylist()]
         found += zip(named, running, strict=True)
     assert sorted(found) == sorted(expected.items())
+
+
+@pytest.mark.parametrize("cap", [1, 2, 3, 4])
+@pytest.mark.parametrize("distinct", [2, 40, 2**64])
+def test_the_lowest_ranks_are_kept_and_ties_are_settled(cap, distinct):
+    rng = np.random.default_rng(cap)
+    for _ in range(30):
+        owners, ties = rng.integers(5, size=20), rng.permutation(20)
+        ranks = ~rng.integers(distinct, size=20, dtype=np.uint64)
+        items = list(zip(owners.tolist(), ranks.tolist(), ties.tolist(), strict=True))
+        expected = [sum(other[0] == item[0] and other < item for other in items) < cap for item in items]
+        assert lowest(owners, ranks, cap, ties.take).tolist() == expected

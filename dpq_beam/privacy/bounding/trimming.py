@@ -21,6 +21,9 @@ from dpq_beam.privacy.domain.values import Mask
 from dpq_beam.privacy.options import Marker
 from dpq_beam.privacy.tally import Tally
 
+# Up to this cap, finding the least rank again and again is faster than sorting.
+_FEW = 3
+
 
 @dataclass(frozen=True)
 class Caps:
@@ -79,7 +82,9 @@ def lowest(
     sizes = np.bincount(owners)
     kept = sizes[owners] <= cap
     contested = (~kept).nonzero()[0]
-    if len(contested):
+    if cap <= _FEW and (few := _few_lowest(owners[contested], ranks[contested], cap, sizes)) is not None:
+        kept[contested[few]] = True
+    elif len(contested):
         contested = contested[np.argsort(ranks[contested])]
         ascending = ranks[contested]
         if (ascending[1:] == ascending[:-1]).any():
@@ -90,6 +95,17 @@ def lowest(
         winners = ((np.cumsum(crowded) - crowded)[:, None] + np.arange(cap)).ravel()
         kept[contested[packed[winners] & 0xFFFFFFFF]] = True
     return kept
+
+
+def _few_lowest(owners: NDArray[Any], ranks: names.Words, cap: int, sizes: NDArray[Any]) -> Mask | None:
+    """Takes each owner's least rank, `cap` times over, with no sort. It gives up if a tie needs settling."""
+    last, chosen = np.iinfo(ranks.dtype).max, np.zeros(len(ranks), bool)
+    for _ in range(cap):
+        least, left = np.full(len(sizes), last, ranks.dtype), np.where(chosen, last, ranks)
+        np.minimum.at(least, owners, left)
+        chosen |= left == least.take(owners)
+    # A tie can only make an owner take too many.
+    return chosen if np.count_nonzero(chosen) == cap * np.count_nonzero(sizes > cap) else None
 
 
 def _lowest_groups(owners: Codes, groups: Codes, ranks: names.Words, cap: int, labels: pa.Array) -> Mask:
