@@ -11,6 +11,10 @@ from dpq_beam.privacy.bounding.trimming import Caps, lowest, room_for, trim
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.cells import Cells
 from dpq_beam.privacy.domain.grid import EvenGrid
+from dpq_beam.privacy.job import heap
+from dpq_beam.privacy.job.plan import Plan
+from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries import masses
 from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
 from dpq_beam.privacy.summaries.masses import summed
@@ -109,3 +113,26 @@ def test_the_lowest_ranks_are_kept_and_ties_are_settled(cap, distinct):
         items = list(zip(owners.tolist(), ranks.tolist(), ties.tolist(), strict=True))
         expected = [sum(other[0] == item[0] and other < item for other in items) < cap for item in items]
         assert lowest(owners, ranks, cap, ties.take).tolist() == expected
+
+
+@pytest.mark.parametrize("keys", [3, 20, 100])
+def test_open_accumulators_change_no_summary(monkeypatch, keys):
+    options = {"epsilon": 1, "delta": 1e-6, "bounds": (0, 1), "method": "exponential"}
+    stages, rng = Stages(Plan(Settings.checked([0.5], options, keyed=True))), np.random.default_rng(keys)
+    # Each batch has some keys that are new, so with 20 the limit is passed halfway.
+    batches = [
+        pa.table(
+            {
+                "point": rng.integers(10**6, size=500),
+                "key": names.encode_repeating(rng.integers(4 * n, 4 * n + keys, 500).tolist()),
+            }
+        )
+        for n in range(6)
+    ]
+    monkeypatch.setattr(heap, "_WAITING_ROWS", 500)
+    monkeypatch.setattr(heap, "_OPENING_ROWS", 500)
+    held = heap.Heap(stages)
+    for batch in batches:
+        held.add_rows(batch)
+    found, expected = held.merged().to_pylist(), stages.summarise(pa.concat_tables(batches)).to_pylist()
+    assert sorted(found, key=lambda row: row["key"]) == sorted(expected, key=lambda row: row["key"])

@@ -2,9 +2,12 @@
 
 from dpq_beam.privacy.domain.rows import Rows
 from dpq_beam.privacy.job.stages import Stages
+from dpq_beam.privacy.mechanisms.pointwise import Pointwise
+from dpq_beam.privacy.summaries.accumulated import OpenAccumulators
 from dpq_beam.privacy.summaries.partitions import Summaries, joined
 
 _WAITING_ROWS = 1 << 20
+_OPENING_ROWS = 1 << 18
 _WAITING_BYTES = 32 << 20
 _WAITING_TABLES = 1 << 10
 
@@ -22,6 +25,9 @@ class Heap:
         self._row_count = self._row_bytes = self._part_bytes = 0
         self.merged_bytes = 0  # The size of the largest part, which merging is unlikely to get below.
         self.most_rows = max(_WAITING_ROWS // stages.plan.mechanism.copies, 1)
+        mechanism, self._open = stages.plan.mechanism, None
+        if isinstance(mechanism, Pointwise) and stages.plan.overlap == 1 and mechanism.layout.alpha:
+            self._open = OpenAccumulators(mechanism.layout)  # With an alpha, they stop growing.
 
     def add_rows(self, rows: Rows) -> None:
         if not len(rows):
@@ -52,13 +58,17 @@ class Heap:
     def merged(self) -> Summaries | None:
         """Everything added, or None if that is nothing."""
         self._summarise()
+        self.add_summaries(self._open.closed() if self._open else None)
         self._merge()
         return self._parts[0] if self._parts else None
 
     def _summarise(self) -> None:
         rows, self._rows, self._row_count, self._row_bytes = self._rows, [], 0, 0
-        if rows:
-            self.add_summaries(self._stages.summarise(joined(rows)))
+        if not rows:
+            return
+        table = joined(rows)
+        if not (self._open and len(table) >= _OPENING_ROWS and self._open.add(table)):
+            self.add_summaries(self._stages.summarise(table))
 
     def _merge(self) -> None:
         if len(self._parts) > 1:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from dpq_beam.privacy.domain.rows import Rows, array_of, codes_of, numbers_of, sorted_by_group
+from dpq_beam.privacy.domain import names
+from dpq_beam.privacy.domain.rows import Codes, Rows, array_of, codes_of, numbers_of, sorted_by_group
 from dpq_beam.privacy.summaries.accumulator import Accumulator, Layout
 from dpq_beam.privacy.summaries.partitions import (
     Roster,
@@ -17,6 +19,9 @@ from dpq_beam.privacy.summaries.partitions import (
     partitions_at,
     windows_reached,
 )
+from dpq_beam.sketch.summary import Integers
+
+_MOST_OPEN = 32
 
 
 def accumulate(rows: Rows, layout: Layout, overlap: int, public: range | None) -> Summaries:
@@ -24,13 +29,51 @@ def accumulate(rows: Rows, layout: Layout, overlap: int, public: range | None) -
     rows = in_partitions(rows, overlap)
     if "period" in rows.column_names:
         return _accumulate_sliding(rows, layout, overlap, public)
-    groups = partition_codes(rows)
+    partitions, parts = _by_partition(rows, partition_codes(rows), overlap)
+    return _summaries(partitions, [_holding(layout, *part) for part in parts])
+
+
+def _by_partition(
+    rows: Rows, groups: Codes, overlap: int
+) -> tuple[dict[str, Any], Iterator[tuple[Integers, int]]]:
+    """The partitions' columns, and each one's points and number of units."""
     order, edges = sorted_by_group(groups)
-    points, units = numbers_of(rows, "point")[order], np.diff(edges)
+    points, units = numbers_of(rows, "point").take(order), np.diff(edges)
     if "gap" in rows.column_names:
         units = np.bincount(groups[0][numbers_of(rows, "gap") >= overlap], minlength=groups[1])
     parts = zip(np.split(points, edges[1:-1]), units.tolist(), strict=True)
-    return _summaries(partitions_at(rows, order[edges[:-1]]), [_holding(layout, *part) for part in parts])
+    return partitions_at(rows, order[edges[:-1]]), parts
+
+
+class OpenAccumulators:
+    """A few large partitions, whose accumulators stay objects. Packing them for each batch would be slow."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._held: dict[tuple[int, bytes], Accumulator] = {}
+
+    def add(self, rows: Rows) -> bool:
+        """Takes bounded rows of windows that do not slide, unless their partitions are too many."""
+        rows = in_partitions(rows, 1)
+        groups = partition_codes(rows)
+        if groups[1] > _MOST_OPEN:
+            return False
+        columns, parts = _by_partition(rows, groups, 1)
+        partitions = list(_partitions(pa.table(columns)))
+        if len({*self._held, *partitions}) > _MOST_OPEN:
+            return False
+        for partition, part in zip(partitions, parts, strict=True):
+            self._held.setdefault(partition, Accumulator(self._layout)).add(*part)
+        return True
+
+    def closed(self) -> Summaries | None:
+        """Gives up all that it holds."""
+        held, self._held = self._held, {}
+        if not held:
+            return None
+        windows, keys = zip(*held, strict=True)
+        columns = {"key": pa.array(keys, names.NAMES).dictionary_encode(), "window": np.array(windows)}
+        return _summaries(columns, [accumulator.to_bytes() for accumulator in held.values()])
 
 
 def _accumulate_sliding(rows: Rows, layout: Layout, overlap: int, public: range | None) -> Summaries:
