@@ -67,6 +67,8 @@ def masses_of(stages, summaries, pool):
     cells, weighed = mechanism.axis(pool).cells, mechanism.weigh(summaries, pool)
     for chunk in by_partition(weighed, None, cells, stages.plan.overlap, stages.plan.public_windows):
         named = list(zip(*(chunk.partitions[name].to_pylist() for name in ("key", "window")), strict=True))
-        for packed, mass in zip(chunk.packed.tolist(), np.diff(chunk.running).tolist(), strict=True):
-            found[*named[packed // cells.size], packed % cells.size] += mass
+        cuts = np.unique(np.append(chunk.packed % cells.size, cells.size))
+        masses = np.diff(chunk.between(np.arange(len(named)), cuts))
+        for owner, place in zip(*masses.nonzero(), strict=True):
+            found[*named[owner], int(cuts[place])] += int(masses[owner, place])
     return found
