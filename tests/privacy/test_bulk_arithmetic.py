@@ -11,6 +11,7 @@ from dpq_beam.privacy.bounding.trimming import Caps, lowest, room_for, trim
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.cells import Cells
 from dpq_beam.privacy.domain.grid import EvenGrid
+from dpq_beam.privacy.domain.numbers import midpoints_below, numbers_at
 from dpq_beam.privacy.job import heap
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.job.stages import Stages
@@ -136,3 +137,13 @@ def test_open_accumulators_change_no_summary(monkeypatch, keys):
         held.add_rows(batch)
     found, expected = held.merged().to_pylist(), stages.summarise(pa.concat_tables(batches)).to_pylist()
     assert sorted(found, key=lambda row: row["key"]) == sorted(expected, key=lambda row: row["key"])
+
+
+@pytest.mark.parametrize("start", ["-10", "0.3", "1/3", "1e15"])
+@pytest.mark.parametrize("step", ["1e-8", "0.1", "2/7", "1"])
+def test_points_become_the_floats_nearest_their_exact_numbers(start, step):
+    grid = EvenGrid(Fraction(start), Fraction(step), 2 * 10**9)
+    points = np.random.default_rng(0).integers(1, grid.size, 200)
+    exact = [grid.exact(point) for point in points.tolist()]
+    assert numbers_at(grid, points).tolist() == list(map(float, exact))
+    assert midpoints_below(grid, points, up=True).tolist() == [float(x - grid.step / 2) for x in exact]

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from dpq_beam.privacy.domain.grid import DigitGrid, Grid, arrow_types
+from dpq_beam.privacy.domain.grid import DigitGrid, EvenGrid, Grid, arrow_types
 from dpq_beam.privacy.domain.times import from_nanoseconds
 from dpq_beam.sketch.summary import Integers
 
@@ -22,12 +22,16 @@ _LEAST = Fraction(1, 10**12)
 
 def numbers_at(grid: Grid, points: Integers) -> NDArray[Any]:
     """The number at each point. Exact arithmetic is slow, so each distinct point is converted once."""
+    if not grid.whole and (floats := _even_floats(grid, points * 2.0)) is not None:
+        return floats
     distinct, which = np.unique(points, return_inverse=True)
     return _array(grid, map(grid.exact, distinct.tolist()))[which]
 
 
 def midpoints_below(grid: Grid, points: Integers, *, up: bool) -> NDArray[Any]:
     """Halfway from each point to the one before. They are floats, except where floats would lose digits."""
+    if has_float_ranges(grid) and (floats := _even_floats(grid, points * 2.0 - 1)) is not None:
+        return floats
     distinct, which = np.unique(points, return_inverse=True)
     pairs = [(grid.exact(point - 1), grid.exact(point)) for point in distinct.tolist()]
     if has_float_ranges(grid):
@@ -39,6 +43,17 @@ def midpoints_below(grid: Grid, points: Integers, *, up: bool) -> NDArray[Any]:
     unit = 1 if grid.kind == "number" or grid.fine else 1000
     rounded = math.ceil if up else math.floor
     return np.array([rounded((a + b) / (2 * unit)) * unit for a, b in pairs], np.int64)[which]
+
+
+def _even_floats(grid: Grid, half_steps: NDArray[Any]) -> NDArray[Any] | None:
+    """The nearest floats, if the grid is even and one division of exact whole numbers gives them."""
+    if not isinstance(grid, EvenGrid):
+        return None
+    scale = math.lcm(grid.start.denominator, (grid.step / 2).denominator)
+    start, half = int(grid.start * scale), int(grid.step / 2 * scale)
+    if max(scale, abs(start) + 2 * half * grid.size) >= 2**53:
+        return None
+    return (start + half * half_steps) / scale
 
 
 def has_float_ranges(grid: Grid) -> bool:
