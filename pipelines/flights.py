@@ -1,27 +1,18 @@
-"""The private p50, p90 and p99 departure delay of each airport, in minutes. Each flight is protected."""
+"""Each carrier's departure delays, in minutes, protecting each plane and all its flights.
 
-import apache_beam as beam
+This is the `dpq` command on the flights that the `examples` extra installs. Further flags are passed on.
+"""
 
-import dpq_beam as dpq
-from pipelines.nycflights import AIRPORTS, read_flights
-from pipelines.printing import PrintSorted
+import sys
+
+from dpq_beam.cli.main import main as dpq
+from pipelines.nycflights import flights_file
+
+JOB = "--value dep_delay --key carrier --privacy-unit tailnum --epsilon 1 --delta 1e-6"
 
 
 def main() -> None:
-    delays = dpq.PrivateQuantiles.PerKey(
-        [0.5, 0.9, 0.99],
-        epsilon=1.0,
-        value="dep_delay",
-        key="origin",
-        privacy_unit=dpq.EACH_ROW,
-        public_partitions=AIRPORTS,
-        bounds=(-60, 600),
-        resolution=1,
-    )
-    print("Departure delays in minutes, private at epsilon=1 for each flight:\n")
-    # The direct runner's own engine. A bare `beam.Pipeline()` would download Prism.
-    with beam.Pipeline(runner="FnApiRunner") as pipeline:
-        _ = pipeline | read_flights() | delays | dpq.ToRows() | PrintSorted()
+    dpq(["quantiles", str(flights_file()), *JOB.split(), "--output-format", "table", *sys.argv[1:]])
 
 
 if __name__ == "__main__":

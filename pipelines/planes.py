@@ -1,6 +1,6 @@
-"""Delays by carrier, protecting each plane and all its flights. The carriers are chosen privately.
+"""Delays by carrier in a Beam pipeline, protecting each plane. The carriers are chosen privately.
 
-There are only 4,043 planes, so most answers are unsupported and left blank. `explain()` says so beforehand.
+There are only 4,043 planes, so each p99 is blank but for its lower end. `explain()` says so beforehand.
 """
 
 import apache_beam as beam
@@ -18,14 +18,10 @@ def main() -> None:
         value="dep_delay",
         key="carrier",
         privacy_unit="tailnum",
-        bounds=(-60, 600),
-        resolution=1,
-        max_partitions_contributed=1,
-        max_contributions_per_partition=20,
     )
     print(delays.explain(), end="\n\n")
     with beam.Pipeline(runner="FnApiRunner") as pipeline:
-        _ = pipeline | read_flights() | delays | dpq.ToRows() | PrintSorted()
+        _ = pipeline | read_flights() | delays | dpq.ToRows(ranges=True) | PrintSorted()
 
 
 if __name__ == "__main__":

@@ -15,17 +15,21 @@ class PrintSorted(beam.PTransform):
             | beam.WindowInto(beam.window.GlobalWindows())
             | beam.Map(lambda row: (0, row._asdict()))
             | beam.GroupByKey()
-            | beam.MapTuple(lambda _, gathered: _print_table(gathered))
+            | beam.MapTuple(lambda _, gathered: _print_sorted(gathered))
         )
 
 
-def _print_table(gathered: Iterable[dict[str, Any]]) -> None:
+def _print_sorted(gathered: Iterable[dict[str, Any]]) -> None:
     rows = list(gathered)
     names = list(rows[0])
     partition = names[: names.index("quantile")]
     # Within a key, a continual job's releases follow its count.
     rows.sort(key=lambda row: [row[name] for name in (*partition, "noisy_count", "quantile")])
-    lines = [names, *(["" if cell is None else str(cell) for cell in row.values()] for row in rows)]
+    print_table(rows)
+
+
+def print_table(rows: list[dict[str, Any]]) -> None:
+    lines = [list(rows[0]), *(["" if cell is None else str(cell) for cell in row.values()] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)))

@@ -32,7 +32,6 @@ def main() -> None:
         epsilon=1.0,
         value="dep_delay",
         privacy_unit="tailnum",
-        max_contributions_per_partition=3,
         max_windows_contributed=dpq.EACH_WINDOW,
         public_windows=(datetime(2013, 6, 3, tzinfo=UTC), datetime(2013, 9, 2, tzinfo=UTC)),
         bounds=(-60, 600),

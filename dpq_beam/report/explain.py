@@ -224,7 +224,7 @@ def _needs(plan: Plan) -> Iterator[str]:
     for quantile in _some(mechanism.quantiles, 9):
         needed = values_needed(plan, quantile)
         amount = f"about {needed:,} {counted(plan)}" if needed else "no amount of data is enough"
-        if needed and counted(plan) == "values":
+        if needed and caps.values > 1 and counted(plan) == "values":
             amount += f", so at least {-(-needed // caps.values):,} privacy units"
         yield f"For quantile {float(quantile)} to be supported: {amount}."
     if isinstance(mechanism, Adaptive) and caps.weighs_keys:

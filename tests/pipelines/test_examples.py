@@ -1,6 +1,7 @@
 """The examples, run as a user runs them. Each range is far wider than its noise at a chance of 1e-7."""
 
 import csv
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,8 +18,29 @@ def rows_of(output, first_cells):
     return [line.split() for line in output.splitlines() if line.strip().startswith(first_cells)]
 
 
-def test_the_main_job_prints_each_airport_and_nothing_else():
+def test_the_main_job_prints_a_table_with_ranges_and_protects_planes():
     done = run("flights")
+    assert done.stdout.split()[:4] == ["carrier", "p50", "p90", "p99"]
+    medians = re.findall(r"^(AA|DL|UA|WN) +(\S+) \(\S+ to \S+\)", done.stdout, re.MULTILINE)
+    assert len(medians) == 4
+    assert all(abs(float(median)) < 15 for _, median in medians)
+    assert "one privacy unit (tailnum)" in done.stderr
+
+
+def test_the_salary_table_has_totals_and_ranges():
+    (total,) = rows_of(run("salaries").stdout, "0.5")
+    assert float(total[2]) <= float(total[1]) <= float(total[3])
+    assert float(total[1]) == pytest.approx(54_300, rel=0.1)
+
+
+def test_monthly_spend_is_of_households():
+    medians = [row for row in rows_of(run("spend").stdout, "2024") if row[1] == "0.5"]
+    assert [float(row[2]) for row in medians] == pytest.approx([325] * 3, rel=0.15)
+    assert [int(row[-1]) for row in medians] == pytest.approx([5000] * 3, rel=0.1)
+
+
+def test_the_airports_are_printed_and_nothing_else():
+    done = run("airports")
     found = {(row[0], row[1]): int(row[2]) for row in rows_of(done.stdout, ("EWR", "JFK", "LGA"))}
     truth = {"EWR": (-1, 57, 196), "JFK": (-1, 46, 184), "LGA": (-3, 43, 193)}
     assert len(found) == 9
@@ -28,11 +50,11 @@ def test_the_main_job_prints_each_airport_and_nothing_else():
     assert done.stderr == ""
 
 
-def test_the_planes_p99_is_marked_unsupported_with_advice():
+def test_the_planes_p99_is_marked_unsupported_and_explained():
     output = run("planes").stdout
     tails = [row for row in rows_of(output, ("AA", "DL", "UA")) if row[1] == "0.99"]
-    assert [row[-2] for row in tails] == ["False"] * 3
-    assert "What would help" in output
+    assert ["False" in row for row in tails] == [True] * 3
+    assert "For quantile 0.99 to be supported" in output
 
 
 def test_the_windowed_example_releases_every_week():

@@ -1,0 +1,35 @@
+"""The recipes, run in order in an empty folder, as a reader would paste them."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+BLOCKS = re.compile(r"```(sh|python)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+
+
+def run_block(language, code, folder):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = ["bash", "-e", "-c", code] if language == "sh" else [sys.executable, "-c", code]
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, f"{code}\n{done.stderr}"
+    return done.stdout
+
+
+def first_words(output):
+    """The noise changes the numbers, and so the columns' widths."""
+    return re.findall(r"[A-Za-z_]+", output.splitlines()[0])
+
+
+def test_every_recipe_runs_and_begins_as_the_page_shows(tmp_path):
+    blocks = BLOCKS.findall((ROOT / "docs" / "recipes.md").read_text(encoding="utf-8"))
+    assert len(blocks) >= 9
+    for language, code, shown in blocks:
+        output = run_block(language, code, tmp_path)
+        if shown:
+            assert first_words(output) == first_words(shown), code
+    assert output == shown == "home 50 9\n"  # The last recipe has no noise.
