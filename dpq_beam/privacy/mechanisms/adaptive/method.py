@@ -162,6 +162,10 @@ class Adaptive(Mechanism[list[Measured]]):
         return summaries.drop_columns([name for name in ("keys", "pooled") if name in summaries.column_names])
 
     def measure(self, summaries: Summaries | None, roster: Roster | None, pool: Pool) -> list[Measured]:
+        if summaries is None and roster is None:
+            return []
+        if self.pooling != "none" and not pool.spent:  # The partitions would spend the pool's share again.
+            raise RuntimeError("A shard got its partitions without the job's pool, so nothing was released.")
         axis, weighed = self.axis(pool), None if summaries is None else self.weigh(summaries, pool)
         chunks = by_partition(weighed, roster, axis.cells, self.scope.overlap, self.scope.public_windows)
         return [measured for masses in chunks for measured in self._measure(masses, axis, pool)]
