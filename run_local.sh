@@ -7,7 +7,7 @@ usage() {
   cat <<'END'
 Usage: ./run_local.sh [COMMAND] [ARGUMENTS]
 
-  (none)      private departure delays of New York's airports     needs Python 3.11+
+  (none)      each carrier's private departure delays, by plane   needs Python 3.11+
   test        the tests that need Python alone
   test-lowest the same, at the oldest versions that we admit      needs Python 3.11 or 3.12
   stream      the same flights, replayed as a live stream

@@ -35,6 +35,12 @@ _ROWS_OF_A_UNIT = 5 * _CAP  # so that the audit also fails if bounding does
 _ONE_KEY = {"max_partitions_contributed": 1}
 _CAPS = {**_ONE_KEY, "max_contributions_per_partition": _CAP}
 _MANY_KEYS = 256
+_REPORT: dict[str, Any] = {
+    "value": ["value", "again"],
+    "key": ["key", "part"],
+    "groupings": [["key", "part"], ["key"]],
+    "grouping_shares": [1, 1],
+}
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,8 @@ class Case:
     """Two inputs, as the one value of each of their units, and an event that is likelier on `likely`.
 
     Each unit has its value in all of a trial's `keys`. The `event` reads the `score`s of the trial's
-    releases. `crowd` holds further units, which both inputs have.
+    releases. `crowd` holds further units, which both inputs have. A `report` asks for the value twice, both
+    by a key of two parts and by its total.
     """
 
     options: dict[str, Any]
@@ -54,6 +61,7 @@ class Case:
     keys: int = 1
     event: Callable[[list[int]], bool] = any
     public: bool = True
+    report: bool = False
     long_trials: int = 15_000
 
 
@@ -79,6 +87,10 @@ def _is_released(_: dpq.Release) -> bool:
 
 def _reaches(least: int) -> Callable[[list[int]], bool]:
     return lambda scores: sum(scores) >= least
+
+
+def _most_are_positive(scores: list[int]) -> bool:
+    return 2 * np.count_nonzero(scores) > len(scores)
 
 
 def _lean_upward(counts: list[int]) -> bool:
@@ -126,6 +138,9 @@ VARIANTS = {
     "adaptive, keys of one's own": Case(
         {**_BINS, "delta": 0.01}, (1,), (), _is_released, keys=_MANY_KEYS, public=False, long_trials=3000
     ),
+    "a report of four queries": Case(
+        {**_ONE_KEY, **_BINS, "bins": (0, 1)}, (1,), (), _count_if_high, event=_most_are_positive, report=True
+    ),
 }
 CASES = METHODS | VARIANTS
 
@@ -152,22 +167,24 @@ class Finding:
 def audit(case: Case, trials: int) -> Finding:
     """Runs both inputs `trials` times: even trials hold the likely one, and odd trials the other."""
     public = range(2 * trials * case.keys) if case.public else None
-    options: dict[str, Any] = {"public_partitions": public, **case.options}
-    quantiles = dpq.PrivateQuantiles.PerKey(
-        case.quantiles, epsilon=EPSILON, value="value", key="key", privacy_unit="person", **options
-    )
+    options: dict[str, Any] = {"value": "value", "key": "key", "public_partitions": public, **case.options}
+    if case.report:
+        options |= _REPORT | {"public_partitions": [(key, 0) for key in public or ()]}
+    quantiles = dpq.PrivateQuantiles.PerKey(case.quantiles, epsilon=EPSILON, privacy_unit="person", **options)
     with tempfile.TemporaryDirectory() as folder:
         with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner"])) as pipeline:
             (
                 pipeline
                 | beam.Create(list(_tables(case, trials)))
                 | quantiles
-                | beam.MapTuple(lambda key, release: f"{key // case.keys} {case.score(release):d}")
+                | beam.MapTuple(
+                    lambda key, release: f"{np.ravel(key)[0] // case.keys} {case.score(release):d}"
+                )
                 | beam.io.WriteToText(f"{folder}/scores", shard_name_template="")
             )
         lines = Path(folder, "scores").read_text().splitlines()
-    if public and len(lines) != len(public):
-        raise RuntimeError(f"Expected {len(public)} releases, one for each public key, found {len(lines)}.")
+    if public and len(lines) != (due := len(public) * (4 if case.report else 1)):
+        raise RuntimeError(f"Expected {due} releases, one for each public key and query, found {len(lines)}.")
     scores: list[list[int]] = [[] for _ in range(2 * trials)]
     for trial, score in map(str.split, lines):
         scores[int(trial)].append(int(score))
@@ -183,7 +200,8 @@ def _tables(case: Case, trials: int) -> Iterator[pa.Table]:
             busy = person >= len(case.crowd) and case.keys == 1
             rows = np.repeat(keys, _ROWS_OF_A_UNIT if busy else _CAP)
             people = rows // case.keys + 2 * trials * person
-            yield pa.table({"key": rows, "person": people, "value": np.full(len(rows), value)})
+            cells = np.full(len(rows), value)
+            yield pa.table({"key": rows, "part": 0 * rows, "person": people, "value": cells, "again": cells})
 
 
 def main() -> None:

@@ -90,9 +90,9 @@ def _run(words: Sequence[str], flags: Flags, logged: Tally) -> None:
     parameters = parameters_of(flags)
 
     def composition(settled: Flags) -> dict[str, Any]:
-        """An upgrade can change which one is chosen, and checkpoints that mix two would overspend."""
+        """An upgrade can change which one is chosen, and releases that mix two would overspend."""
         spending = plan_of(flags, opened_at=0, inherited=not settled).mechanism.spending
-        return {"the composition": spending["composition"]} if "continual" in flags else {}
+        return {"the composition": spending["composition"]} if "continual" in flags or settled else {}
 
     # A journal with nothing settled was begun by the first release.
     journal = Journal(state, parameters, {"defaults": 2}, composition)

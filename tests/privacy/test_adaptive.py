@@ -225,3 +225,17 @@ def test_a_key_named_as_a_ranges_end_keeps_its_name(name):
     grid = {"bounds": (0, 9), "resolution": 1}
     (row,) = released(table, [0.5], epsilon=1e9, delta=1e-9, **{**EACH_ROW, "key": name}, **grid)
     assert (row[name], row[f"{name}_"]) == ("a", {"lower": 1.5, "upper": 2.5}[name])
+
+
+@pytest.mark.usefixtures("seeded_noise")
+@pytest.mark.parametrize("delta", [0, 1e-6])
+def test_a_few_people_with_one_key_each_are_not_taken_to_have_many(delta):
+    """A pool that overstates their keys multiplies the noise. Without its prior, most draws here do."""
+    table, options = table_of(np.arange(300.0)), {**BY_UNIT, "public_partitions": ["a"], "delta": delta}
+    counts = [released(table, [0.5], epsilon=1, **options)[0]["noisy_count"] for _ in range(60)]
+    assert np.median(np.abs(np.array(counts) - 300)) < 20
+
+
+def test_an_answer_beside_zero_is_zero():
+    (row,) = released(table_of(np.full(2000, 1e-12)), [0.5], epsilon=1e6, public_partitions=["a"], **EACH_ROW)
+    assert row["lower"] <= row["value"] == 0 <= row["upper"]

@@ -101,7 +101,7 @@ class Ledger:
 
     def _choice_cost(self, first, second, _):
         assert np.array_equal(first[0], second[0]) and first[2] == second[2]
-        for move in (np.abs(second[1] - first[1]) * first[0]).max(axis=1).tolist():
+        for move in (np.abs(second[1] - first[1]) * (first[0] > 0)).max(axis=1).tolist():
             self._add_range(2 * move * first[2])
 
     def _centre_cost(self, first, second, _):

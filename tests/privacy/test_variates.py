@@ -69,18 +69,18 @@ def test_noise_reaches_beyond_where_a_float_would_end(monkeypatch):
     assert variates.laplace(1, Fraction(1)).tolist() == [math.floor(118 * math.log(2))]
 
 
-ALLOWED = np.array([[True, False, True, True, True], [False, True, True, False, False]])
+PRIORS = np.array([[1, 0, 1, 3, 1], [0, 5, 1, 0, 0]])
 DISTANCES = np.array([[3, 0, 1, 1, 6], [0, 4, 2, 0, 0]])
 
 
 def choices(times, slope, scale=1):
     """Draws for both rows in one call, turn about."""
-    chosen = gumbel.choose_each(np.tile(ALLOWED, (times, 1)), np.tile(DISTANCES * scale, (times, 1)), slope)
+    chosen = gumbel.choose_each(np.tile(PRIORS, (times, 1)), np.tile(DISTANCES * scale, (times, 1)), slope)
     return chosen[0::2].tolist(), chosen[1::2].tolist()
 
 
 def odds(row, slope):
-    weights = np.exp(-slope * DISTANCES[row]) * ALLOWED[row]
+    weights = np.exp(-slope * DISTANCES[row]) * PRIORS[row]
     return {column: weight / weights.sum() for column, weight in enumerate(weights) if weight}
 
 

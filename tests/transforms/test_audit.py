@@ -9,6 +9,7 @@ from benchmarks.audit import CASES, EPSILON, METHODS, Finding, audit
 from dpq_beam.privacy.bounding.weights import Weights
 from dpq_beam.privacy.budget.calibration import Calibration
 from dpq_beam.privacy.mechanisms import histogram
+from dpq_beam.privacy.mechanisms.adaptive.method import Adaptive
 from dpq_beam.privacy.mechanisms.exponential import Exponential
 from dpq_beam.privacy.mechanisms.histogram import Histogram
 from dpq_beam.privacy.mechanisms.recursive import Recursive
@@ -71,6 +72,14 @@ def a_threshold_for_one_key(tail):
     return lambda calibration, share, chance: tail(calibration, share, 256 * chance)
 
 
+def every_query_gets_it_all(calibrated):
+    def broken(method, exposure):
+        calibration = calibrated(method, exposure)
+        return dataclasses.replace(calibration, budget=calibration.budget / method.scope.portion.share)
+
+    return broken
+
+
 # For each case: the trials, and a fault that it must see with so many.
 FAULTS = {
     "recursive, second level": (600, Recursive, "split", a_greedy_second_level),
@@ -79,6 +88,7 @@ FAULTS = {
     "adaptive, drawn bins": (2500, Weights, "of", every_row_counts_in_full),
     "adaptive, 256 keys": (75, Weights, "factors", every_key_counts_in_full),
     "adaptive, keys of one's own": (150, Calibration, "tail", a_threshold_for_one_key),
+    "a report of four queries": (2000, Adaptive, "_calibrated", every_query_gets_it_all),
 }
 
 

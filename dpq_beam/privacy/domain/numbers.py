@@ -28,6 +28,13 @@ def numbers_at(grid: Grid, points: Integers) -> NDArray[Any]:
     return _array(grid, map(grid.exact, distinct.tolist()))[which]
 
 
+def zeroed(grid: Grid, points: Integers) -> Integers:
+    """Moves the digit grid's two points beside zero onto it, as `midpoints_below` does with a range's ends."""
+    if not isinstance(grid, DigitGrid) or not 0 <= (zero := -grid.first_ordinal) < grid.size:
+        return points
+    return np.where(np.abs(points - zero) == 1, zero, points)
+
+
 def midpoints_below(grid: Grid, points: Integers, *, up: bool) -> NDArray[Any]:
     """Halfway from each point to the one before. They are floats, except where floats would lose digits."""
     if has_float_ranges(grid) and (floats := _even_floats(grid, points * 2.0 - 1)) is not None:

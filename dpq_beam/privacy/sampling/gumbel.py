@@ -46,19 +46,20 @@ def choose(runs: Runs) -> int:
     return _refine({run: int(prefixes[run]) for run in contenders}, runs.exact)
 
 
-def choose_each(
-    allowed: NDArray[np.bool_], distances: NDArray[np.int64], slope: Fraction
-) -> NDArray[np.intp]:
-    """In each row, an allowed column, with probability exactly proportional to `exp(−slope · distance)`.
+def choose_each(priors: NDArray[np.int64], distances: NDArray[np.int64], slope: Fraction) -> NDArray[np.intp]:
+    """In each row, a column, with probability exactly proportional to `prior · exp(−slope · distance)`.
 
     A cost stops growing at a fixed cap, where it keeps the floats' error small and is almost never drawn.
     """
     costs = np.minimum(distances * float(slope), _COST_CAP)
-    prefixes, leading = _first_round(allowed.astype(np.float64), costs, _COST_CAP)
-    leading &= allowed
+    prefixes, leading = _first_round(priors.astype(np.float64), costs, _COST_CAP)
+    leading &= priors > 0
     chosen = leading.argmax(axis=1)
     for row in (leading.sum(axis=1) > 1).nonzero()[0].tolist():
-        exact = [(1, min(distance * slope, Fraction(_COST_CAP))) for distance in distances[row].tolist()]
+        exact = [
+            (int(prior), min(distance * slope, Fraction(_COST_CAP)))
+            for prior, distance in zip(priors[row].tolist(), distances[row].tolist(), strict=True)
+        ]
         contenders = {column: int(prefixes[row, column]) for column in leading[row].nonzero()[0].tolist()}
         chosen[row] = _refine(contenders, exact.__getitem__)
     return chosen

@@ -125,11 +125,14 @@ class Meter:
             )
         return running
 
-    def runs(self, cuts: Integers, quantile: Fraction, share: Fraction) -> tuple[Integers, Integers]:
+    def runs(
+        self, cuts: Integers, quantile: Fraction, share: Fraction, priors: Integers | int = 1
+    ) -> tuple[Integers, Integers]:
         """The exponential mechanism, among the runs between each partition's increasing cuts.
 
         It favours the run that holds the quantile of the mass between the first cut and the last, and gives
         that run's first cell and the cell after its last. Where all the cuts are equal, so are those.
+        `priors` are public weights that make some runs likelier beforehand.
         """
         cuts = np.broadcast_to(cuts, (len(self.partitions), cuts.shape[-1]))
         running = self.masses.between(self.partitions, cuts)
@@ -139,7 +142,9 @@ class Meter:
         allowed[:, 0] |= ~allowed.any(axis=1)
         most_moved = max(quantile.numerator, quantile.denominator - quantile.numerator)
         chosen, rows = (
-            gumbel.choose_each(allowed, distances, self.calibration.slope(share) / most_moved),
+            gumbel.choose_each(
+                allowed * np.asarray(priors), distances, self.calibration.slope(share) / most_moved
+            ),
             np.arange(len(cuts)),
         )
         return cuts[rows, chosen], cuts[rows, chosen + 1]

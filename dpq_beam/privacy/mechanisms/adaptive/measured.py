@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.grid import INT64_MAX, Grid
-from dpq_beam.privacy.domain.numbers import midpoints_below, numbers_at, rounded_up
+from dpq_beam.privacy.domain.numbers import midpoints_below, numbers_at, rounded_up, zeroed
 from dpq_beam.privacy.mechanisms.adaptive.axis import Axis
 from dpq_beam.privacy.mechanisms.adaptive.estimates import estimate
 from dpq_beam.privacy.mechanisms.adaptive.histograms import Histograms
@@ -59,7 +59,7 @@ def answers_from(grid: Grid, noisy: Sequence[Measured], quantiles: Sequence[floa
     value, lower, upper, crossing_lower, crossing_upper = map(np.concatenate, points)
     named, error = pa.concat_tables(partitions), np.concatenate(errors)
     owners, asked = np.repeat(np.arange(len(named)), len(quantiles)), np.tile(quantiles, len(named))
-    values = numbers_at(grid, value)
+    values = numbers_at(grid, zeroed(grid, value))
     return pa.table(
         {
             "window": named["window"].take(owners),

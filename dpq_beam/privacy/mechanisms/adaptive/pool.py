@@ -101,7 +101,9 @@ class PoolDraws:
         beyond = min(max(round(15_000 * self.calibration.deviation() / max(size, 1)), 1), 25)
         # Candidates thin out, so that the many numbers that nobody reaches do not outweigh the right one.
         cuts = np.unique(np.rint(np.geomspace(1, len(by_keys), 32)).astype(np.int64))
-        return int(self._meter(by_keys).runs(cuts, 1 - Fraction(beyond, 100), share)[1][0]) - 1
+        # A small pool cannot rule the large ones out, so each is less likely by the variance that it adds.
+        priors = (len(by_keys) ** 2 // (cuts[1:] - 1)) ** (1 if self.calibration.gaussian else 2)
+        return int(self._meter(by_keys).runs(cuts, 1 - Fraction(beyond, 100), share, priors)[1][0]) - 1
 
     def _step(self, axis: Axis, by_cell: Integers, share: Fraction) -> float | None:
         """The greatest power of ten that three in four values are multiples of, if cells can show it."""
