@@ -29,7 +29,7 @@ def numbers_at(grid: Grid, points: Integers) -> NDArray[Any]:
 
 
 def zeroed(grid: Grid, points: Integers) -> Integers:
-    """Moves the digit grid's two points beside zero onto it, as `midpoints_below` does with a range's ends."""
+    """Moves the digit grid's two points beside zero onto it, as `midpoints_below` does for a range."""
     if not isinstance(grid, DigitGrid) or not 0 <= (zero := -grid.first_ordinal) < grid.size:
         return points
     return np.where(np.abs(points - zero) == 1, zero, points)
