@@ -90,7 +90,7 @@ def _reaches(least: int) -> Callable[[list[int]], bool]:
 
 
 def _most_are_positive(scores: list[int]) -> bool:
-    return 2 * np.count_nonzero(scores) > len(scores)
+    return 2 * sum(map(bool, scores)) > len(scores)
 
 
 def _lean_upward(counts: list[int]) -> bool:
