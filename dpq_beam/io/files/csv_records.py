@@ -95,6 +95,8 @@ class Shape:
         values: The positions of the wanted columns that are not text.
         trailing: Whether rows end with separators that the header lacks.
         usual: The cells that most rows have, which Arrow is told to expect. It changes only the speed.
+        ragged: Whether a row may have fewer cells than the header, or more than usual. The first release
+            skipped such rows, so it is off when a stream that was begun there reads a file again.
     """
 
     separator: str
@@ -103,6 +105,7 @@ class Shape:
     values: tuple[int, ...]
     trailing: bool
     usual: int
+    ragged: bool = True
 
 
 class Framer:
@@ -166,6 +169,8 @@ class Framer:
     def _fits(self, cells: Sequence[bytes]) -> bool:
         """Whether the cells are a row of this file."""
         shape = self._shape
+        if not shape.ragged:
+            return shape.named <= len(cells) <= shape.usual
         if len(cells) < shape.named:
             # Some programs leave out a row's last cells if they are empty. A short note holds no value.
             return not _FOOTNOTE.match(cells[0]) and (

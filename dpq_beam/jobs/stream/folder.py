@@ -9,7 +9,7 @@ import shutil
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ import xxhash
 from dpq_beam.io.errors import DataError, UsageError, printable
 from dpq_beam.io.files.planning import plan_splits
 from dpq_beam.io.files.read import check_readable, read_split
+from dpq_beam.io.files.split import FileSplit
 from dpq_beam.jobs.reading import Job
 from dpq_beam.jobs.stream.inbox import Arrived, Delivery, Inbox
 from dpq_beam.jobs.stream.whole_files import ends_a_line, is_ignored, is_open_for_writing, was_moved_in
@@ -51,6 +52,26 @@ class _Part:
     end_row: int
     arrival: int
     readers: int = 1
+
+
+@dataclass(frozen=True)
+class _Rules:
+    """Which lines of a CSV file are rows."""
+
+    ragged: bool
+    totals: bool
+
+    def applied_to(self, split: FileSplit) -> FileSplit:
+        if split.layout and not self.ragged:
+            split = replace(
+                split, layout=replace(split.layout, shape=replace(split.layout.shape, ragged=False))
+            )
+        return replace(split, format=replace(split.format, total_rows="keep")) if self.totals else split
+
+
+_TODAY = _Rules(ragged=True, totals=False)
+# The first release skipped ragged rows, and knew fewer of the labels of totals.
+_FIRST_RELEASE = (_Rules(ragged=False, totals=False), _Rules(ragged=False, totals=True))
 
 
 class Folder(Inbox):
@@ -252,33 +273,35 @@ class Folder(Inbox):
                     f"{printable(paths[0])} is gone or has changed, and the stream must read it again to "
                     "go on where it was. Put it back."
                 )
-            if part.first_row and self._rows_in(found, part) != part.end_row:
-                _LOG.warning(
-                    "%s reads differently since the upgrade, so its rows %s to %s are left out: they "
-                    "cannot be "
-                    "told from rows that were released.",
-                    printable(found),
-                    part.first_row + 1,
-                    part.end_row,
-                )
-                yield ()
-            else:
-                yield _rows_of(part, self._read_as_it_was(found, part))
+            yield _rows_of(part, self._read_as_it_was(found, part, self._rules_of(found, part)))
 
-    def _rows_in(self, path: str, part: _Part) -> int:
-        """How many rows today's readers find in the bytes that the part had."""
+    def _rules_of(self, path: str, part: _Part) -> _Rules:
+        """The rules that find the rows that the part first gave. Other rows would use up other allowances."""
+        if part.readers == _READERS:
+            return _TODAY
+        for rules in _FIRST_RELEASE:
+            if self._rows_in(path, part, rules) == part.end_row:
+                return rules
+        raise DataError(
+            f"{printable(path)} gives other rows than it gave the release that began this stream, so going "
+            "on could count a person twice. Start a new stream, with a budget of its own, in new folders "
+            "for --state and --output."
+        )
+
+    def _rows_in(self, path: str, part: _Part, rules: _Rules = _TODAY) -> int:
+        """How many rows those rules find in the bytes that the part had."""
         if part.readers == _READERS:
             return part.end_row
-        return sum(batch.num_rows for batch in self._read_as_it_was(path, part))
+        return sum(batch.num_rows for batch in self._read_as_it_was(path, part, rules))
 
-    def _read_as_it_was(self, path: str, part: _Part) -> Iterator[pa.RecordBatch]:
+    def _read_as_it_was(self, path: str, part: _Part, rules: _Rules) -> Iterator[pa.RecordBatch]:
         """Reads a file that has grown or moved from a copy of its old bytes, under its old path.
 
         The new bytes could be damaged or suggest another format, and a folder's name can supply a column.
         """
         original = os.path.abspath(os.path.join(self._path, part.name))
         if os.path.abspath(path) == original and os.path.getsize(path) == part.size:
-            yield from self._read(path, Tally())
+            yield from self._read(path, Tally(), rules)
             return
         copy = os.path.join(self._scratch, os.path.splitdrive(original)[1].lstrip(os.sep))
         try:
@@ -286,7 +309,7 @@ class Folder(Inbox):
             os.makedirs(os.path.dirname(copy), exist_ok=True)
             with open(copy, "wb") as file:
                 file.writelines(_first_bytes(path, part.size))
-            yield from self._read(copy, Tally(), quietly=True)
+            yield from self._read(copy, Tally(), rules, quietly=True)
         except OSError as error:
             raise OSError(f"Cannot copy {printable(path)} to {self._scratch}: {error.strerror}.") from None
         finally:
@@ -299,12 +322,14 @@ class Folder(Inbox):
         if known is None or (known.arrival, known.size) <= (part.arrival, part.size):
             self._by_inode[part.inode] = part
 
-    def _read(self, path: str, tally: Tally, *, quietly: bool = False) -> Iterator[pa.RecordBatch]:
+    def _read(
+        self, path: str, tally: Tally, rules: _Rules = _TODAY, *, quietly: bool = False
+    ) -> Iterator[pa.RecordBatch]:
         for split in plan_splits([path], self._job.columns, self._job.format):
             if not quietly and split.detected not in self._warned:
                 self._warned.add(split.detected)
                 _LOG.info("%s: %s", split.source.label, split.detected, extra={"notice": True})
-            for item in read_split(split):
+            for item in read_split(rules.applied_to(split)):
                 if isinstance(item, Tally):
                     tally.update(item)
                 else:

@@ -340,12 +340,36 @@ def test_a_folder_that_vanishes_is_named_in_the_error(watcher):
         watcher.folder.poll()
 
 
+def take_as_the_first_release(watcher, monkeypatch, first_row, end_row):
+    """Journals the folder's news with the rows that the first release's readers counted."""
+    part = folder._Part
+    with monkeypatch.context() as earlier:
+        earlier.setattr(folder, "_Part", lambda *given: part(*given[:4], first_row, end_row, given[6]))
+        watcher.new_values()
+
+
 def test_a_file_that_an_earlier_release_counted_differently_gives_no_row_twice(watcher, monkeypatch):
     """The first release skipped the row that leaves out its last cell, so its mark is one row short."""
     path = put(watcher.path, "a.csv", "key,ms,note\na,1\na,2,x\n")
-    part = folder._Part
-    with monkeypatch.context() as earlier:
-        earlier.setattr(folder, "_Part", lambda *given: part(*given[:5], given[5] - 1, given[6]))
-        watcher.new_values()
+    take_as_the_first_release(watcher, monkeypatch, 0, 1)
     append(path, "a,3,x\n")
     assert watcher.new_values() == [3]
+
+
+@pytest.mark.parametrize(
+    ("line", "gave"), [("a,1", []), ("a,1,x,", []), ("Total,1,", []), ("Total (all keys),1,", [1])]
+)
+def test_an_upgrade_replays_the_rows_that_the_first_release_took(watcher, monkeypatch, line, gave):
+    """The units' allowances are rebuilt from this replay, so one odd line must not shift the others."""
+    path = put(watcher.path, "a.csv", f"key,ms,note\n{line}\na,2,x\na,3,x\n")
+    take_as_the_first_release(watcher, monkeypatch, 0, len(gave) + 2)
+    append(path, "a,4,x\na,5,x\n")
+    take_as_the_first_release(watcher, monkeypatch, len(gave) + 2, len(gave) + 4)
+    assert watcher.replayed() == [*gave, 2, 3, 4, 5]
+
+
+def test_an_upgrade_that_cannot_find_those_rows_is_refused(watcher, monkeypatch):
+    put(watcher.path, "a.csv", "key,ms,note\na,2,x\na,3,x\n")
+    take_as_the_first_release(watcher, monkeypatch, 0, 1)
+    with pytest.raises(DataError, match="could count a person twice"):
+        watcher.replayed()
