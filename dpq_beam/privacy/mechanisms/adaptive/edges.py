@@ -18,6 +18,8 @@ HALF = Fraction(1, 2)
 FIRST_RUNS, _FURTHER_RUNS, _FLANK_RUNS = 256, 128, 96
 # How heavy a tail is taken to be beyond what a histogram can see, as Pareto's shape.
 _TAIL_SHAPE = 0.3
+# Marks within this of a quantile, in log odds, are much closer together than the other edges.
+_CLOSE_REACH = 0.25
 
 
 def find_centres(meter: Meter, axis: Axis, shares: Sequence[Fraction]) -> Integers:
@@ -124,7 +126,10 @@ def _marks_near(quantile: float, doubts: Floats, count: int) -> Floats:
     """Shares within about each of `doubts` of the quantile. In a tail, they are spaced by ratios."""
     quantile = min(max(quantile, 1e-6), 1 - 1e-6)
     reach = np.minimum(doubts / (quantile * (1 - quantile)), 1.4)
-    odds = quantile / (1 - quantile) * np.exp(reach[:, None] * np.linspace(-1, 1, count))
+    # If close marks all miss, the range runs on to a distant edge. So the outer ones go up to twice as far.
+    further = np.clip(_CLOSE_REACH - reach, 0, reach) * (count >= 5)
+    steps = np.linspace(-1, 1, count)
+    odds = quantile / (1 - quantile) * np.exp(reach[:, None] * steps + further[:, None] * steps**3)
     return odds / (1 + odds)
 
 
