@@ -67,8 +67,9 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
     # If a job on this machine then fails, any noise that it drew was in a private folder that is now removed.
     is_local = runner_named(beam_flags) in _LOCAL_RUNNERS
     is_sealed = is_local and not options.view_as(GoogleCloudOptions).temp_location
+    outputs = [flags[name] for name in ("output", "summary", "plot") if flags.get(name)]
     with (
-        job_places(options, output, on_this_machine=is_local) as places,
+        job_places(options, outputs, on_this_machine=is_local) as places,
         reserving(plan, source, harmless=(UsageError, DataError) if is_sealed else ()) as balance,
         _telling_of_charge(is_final=balance is not None and not is_sealed),
         children_silenced(),

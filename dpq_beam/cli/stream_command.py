@@ -189,7 +189,7 @@ def _check_places(paths: Sequence[str], state: str, flags: Flags) -> None:
             raise UsageError(f"{name} is inside the watched folder, and would be read as input. Move it.")
     if summary and output and os.path.realpath(summary) == os.path.realpath(output):
         raise UsageError("--summary and --output would give their files the same names. Use two folders.")
-    for path in (*paths, state):
+    for path in filter(None, (*paths, state, ledger)):
         if summary and is_local(summary) and Path(path).resolve().is_relative_to(Path(summary).resolve()):
             raise UsageError(f"{printable(path)} is not private. Give --summary a folder of its own.")
         if output and is_local(output) and Path(path).resolve().is_relative_to(Path(output).resolve()):

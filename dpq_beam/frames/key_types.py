@@ -25,7 +25,7 @@ class KeyType:
     """One part of the key. `kind` is its column's pandas or Arrow type, or None if it has no column."""
 
     def __init__(self, field: Any, kind: Any) -> None:
-        self._field = field
+        self._field, self._has_column = field, kind is not None
         self.ordered = bool(getattr(kind, "ordered", False))
         self._places: dict[bytes | None, int] = {}
         self._is_arrow = isinstance(kind, pa.DataType)
@@ -39,9 +39,9 @@ class KeyType:
     @property
     def assumed(self) -> list[str]:
         """What the result shows beyond the released keys, and the guarantee must therefore call public."""
-        shows_type = self._kind is not None and "str" not in str(self._kind)
+        # One row can change the type that a loader infers, so these words must not depend on the type.
         order = [f"the order of the categories of {self._field}"] * self.ordered
-        return [f"the type of {self._field}"] * shows_type + order
+        return [f"the type of {self._field}"] * self._has_column + order
 
     def note(self, batch: Any) -> None:
         """Arrow declares an order in each batch, not in the schema."""

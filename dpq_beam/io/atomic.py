@@ -52,6 +52,9 @@ def _move(staged: str, path: str) -> None:
 
 def create_if_absent(path: str, data: bytes) -> bytes:
     """Stores `data` unless something is there already, and gives whichever is stored."""
+    with as_os_errors(path):
+        if FileSystems.exists(path):  # A second draw is then not written at all.
+            return read(path)
     with as_os_errors(path), _staged(path, data) as staged:
         linked = False
         if is_local(path):

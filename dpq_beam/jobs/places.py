@@ -5,8 +5,9 @@ import json
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 from apache_beam.io.filesystems import FileSystems
@@ -65,28 +66,31 @@ class Places:
 
 
 @contextlib.contextmanager
-def job_places(options: PipelineOptions, output: str | None, *, on_this_machine: bool) -> Iterator[Places]:
-    """Workers elsewhere share --temp_location with the command, or else the output's folder."""
+def job_places(
+    options: PipelineOptions, outputs: Sequence[str], *, on_this_machine: bool
+) -> Iterator[Places]:
+    """Workers elsewhere share --temp_location with the command, or else the first output's folder."""
     temporary = options.view_as(GoogleCloudOptions).temp_location
     temporary = temporary and _whole(temporary)
-    published = output and _whole(
-        FileSystems.split(os.path.abspath(output) if is_local(output) else output)[0]
-    )
+    published = [
+        _whole(FileSystems.split(os.path.abspath(path) if is_local(path) else path)[0]) for path in outputs
+    ]
+    name = f".dpq-{uuid.uuid4().hex}"
     with contextlib.ExitStack() as folders:
         scratch = folders.enter_context(private_folder(tempfile.gettempdir()))
-        results = temporary or (None if on_this_machine else published) or scratch
-        notes, name = (
-            temporary if temporary and temporary != published else scratch,
-            f".dpq-{uuid.uuid4().hex}",
+        results = FileSystems.join(
+            temporary or (scratch if on_this_machine else [*published, scratch][0]), name
         )
-        results, notes = FileSystems.join(results, name), FileSystems.join(notes, name)
         atomic.check_writable(results)
         # Other engines have shuffles of their own on disk.
         holds_shuffles = on_this_machine or "dask" in str(options.view_as(StandardOptions).runner).lower()
         spill = scratch if on_this_machine else None
-        if holds_shuffles and temporary and temporary != published and is_local(temporary):
+        if holds_shuffles and temporary and temporary not in published and is_local(temporary):
             spill = folders.enter_context(private_folder(temporary))
-        yield Places(results, notes, os.path.join(scratch, "progress"), spill)
+        # Outside a private folder, notes must not lie anywhere below one that is published.
+        is_apart = temporary and not any(map(PurePath(temporary).is_relative_to, published))
+        notes = scratch if on_this_machine else spill or (temporary if is_apart else scratch)
+        yield Places(results, FileSystems.join(notes, name), os.path.join(scratch, "progress"), spill)
 
 
 def _whole(folder: str) -> str:

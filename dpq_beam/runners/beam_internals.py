@@ -51,6 +51,11 @@ def runner_class(path: str) -> type | None:
     return getattr(sys.modules[module], name) if module in sys.modules else None
 
 
+def is_expanding_for_another_pipeline() -> bool:
+    """Whether an expansion service is building this step, in a pipeline that hides the real runner."""
+    return bool(beam.ExternalTransform.get_local_namespace() != "external")
+
+
 def executing_runner(pipeline: beam.Pipeline) -> Any:
     """The runner that does the work. The interactive runner hands it to another."""
     return getattr(pipeline.runner, "_underlying_runner", pipeline.runner)

@@ -1,8 +1,9 @@
 """Which runners keep what they have shuffled. The others may draw a release's noise a second time."""
 
 import apache_beam as beam
+from apache_beam.options.pipeline_options import GoogleCloudOptions
 
-from dpq_beam.runners.beam_internals import runner_class
+from dpq_beam.runners.beam_internals import is_expanding_for_another_pipeline, runner_class
 
 _KEEP_SHUFFLES = (
     "direct.direct_runner.DirectRunner",
@@ -21,4 +22,15 @@ def keeps_shuffles(pipeline: beam.Pipeline) -> bool:
     A subclass of such a runner does not count: Dask's is one, and after losing a worker it starts again
     from the input. So can Spark and Flink, and a portable runner can be either of them.
     """
-    return type(pipeline.runner) in map(runner_class, _KEEP_SHUFFLES)
+    is_known = type(pipeline.runner) in map(runner_class, _KEEP_SHUFFLES)
+    return is_known and not is_expanding_for_another_pipeline()
+
+
+def check_delivers_once(pipeline: beam.Pipeline) -> None:
+    """A summary that is delivered twice would count each unit in it twice, after the caps."""
+    service_options = pipeline.options.view_as(GoogleCloudOptions).dataflow_service_options
+    if "streaming_mode_at_least_once" in str(service_options):
+        raise ValueError(
+            "In Dataflow's at-least-once mode a person could be counted twice, which breaks the guarantee. "
+            "Remove streaming_mode_at_least_once from --dataflow_service_options."
+        )

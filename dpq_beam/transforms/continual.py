@@ -21,6 +21,7 @@ from dpq_beam.privacy.settings import Settings
 from dpq_beam.privacy.summaries.accumulator import Accumulator
 from dpq_beam.report.explain import explain
 from dpq_beam.runners.dask_limits import is_dask, refuse_on_dask
+from dpq_beam.runners.durability import check_delivers_once
 from dpq_beam.sketch.encoding import Envelope
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.base import OurTransform, published, without_window
@@ -159,6 +160,7 @@ class _ContinualQuantiles(OurTransform):
                 "ContinualQuantiles follows the whole stream, so its input must be in the global window. "
                 "Remove WindowInto, or use PrivateQuantiles for each window."
             )
+        check_delivers_once(elements.pipeline)
         check_fields(elements, self._settings)
         plan = self._plan
         stages = Stages(plan)

@@ -17,7 +17,7 @@ from dpq_beam.privacy.options import ALL_WINDOWS, Options
 from dpq_beam.privacy.settings import Settings
 from dpq_beam.report.explain import explain
 from dpq_beam.runners.dask_limits import check_dask_graph
-from dpq_beam.runners.durability import keeps_shuffles
+from dpq_beam.runners.durability import check_delivers_once, keeps_shuffles
 from dpq_beam.transforms.admission import Admit
 from dpq_beam.transforms.base import OurTransform, published, without_window
 from dpq_beam.transforms.graph import DealFn, ReleaseShards
@@ -54,6 +54,7 @@ class _PrivateQuantiles(OurTransform):
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         check_dask_graph(elements)
+        check_delivers_once(elements.pipeline)
         check_fields(elements, self._settings)
         settings, streaming = self._settings, not elements.is_bounded
         self._windows = windows = windows_of(elements.windowing)
@@ -72,7 +73,8 @@ class _PrivateQuantiles(OurTransform):
             pooling=self._pooling,
             keeps_summaries=bool(settings.summary),
         )
-        stages, closing, openings = Stages(plan), None, None
+        # An updated stream is built anew, and must send a unit where its open windows' rows already wait.
+        stages, closing, openings = Stages(plan, salt=0) if streaming else Stages(plan), None, None
         rows = elements | Ingest(stages, timed=windows is not None)
         if streaming and windows:
             closing = Closing(windows, elements.windowing.allowed_lateness.micros)

@@ -148,18 +148,20 @@ def test_a_full_disk_is_reported_with_its_path_and_cause(dpq_command, monkeypatc
     assert "while running" not in done.err and "Traceback" not in done.err
 
 
-@pytest.mark.parametrize("flags", ["", "--temp_location=pub", "--runner=BundleBasedDirectRunner"])
+@pytest.mark.parametrize(
+    "flags", ["", "--temp_location=pub", "--temp_location=pub/tmp", "--runner=BundleBasedDirectRunner"]
+)
 def test_no_exact_count_passes_through_the_outputs_folder(dpq_command, monkeypatch, flags):
     """Every file that the command writes is first staged, so that is where they are watched."""
     write_keys("a")
-    Path("pub").mkdir()
+    Path("pub/tmp").mkdir(parents=True)
     written, staged = [], atomic._staged
     monkeypatch.setattr(atomic, "_staged", lambda *given: written.append(given) or staged(*given))
     done = dpq_command(f"{JOB} -o pub/out.csv {flags}")
     assert done.code == 0 and "3 rows read" in done.err
     (counted,) = [path for path, data in written if b'"read": 3' in data]
-    assert Path(counted).parent != Path("pub").resolve()
-    assert sorted(os.listdir("pub")) == ["out.csv", "out.csv.privacy.json"]
+    assert not Path(counted).is_relative_to(Path("pub").resolve())
+    assert sorted(path.name for path in Path("pub").rglob("*")) == ["out.csv", "out.csv.privacy.json", "tmp"]
 
 
 def test_the_record_lists_what_was_taken_as_public_until_flags_pin_it(dpq_command):

@@ -57,8 +57,11 @@ def test_a_unit_keeps_exactly_its_caps_however_finely_shards_are_cut(
     assert not list(temporary.iterdir())
 
 
+@pytest.mark.parametrize("output", ["--output published/out.csv", "--plot published/out.png"])
 @pytest.mark.parametrize("given", ["elsewhere", "published"])
-def test_rows_are_spilled_in_private_and_never_beside_the_output(dpq_command, monkeypatch, tmp_path, given):
+def test_rows_are_spilled_in_private_and_never_beside_the_output(
+    dpq_command, monkeypatch, tmp_path, given, output
+):
     for name in ("elsewhere", "published"):
         (tmp_path / name).mkdir()
     seen, add = set(), spill.SpillFile.add
@@ -68,7 +71,7 @@ def test_rows_are_spilled_in_private_and_never_beside_the_output(dpq_command, mo
         return add(self, data)
 
     monkeypatch.setattr(spill.SpillFile, "add", watched)
-    assert dpq_command(f"{JOB} --output published/out.csv --temp_location {given}").code == 0
+    assert dpq_command(f"{JOB} {output} --temp_location {given}").code == 0
     assert seen == {("elsewhere" if given == "elsewhere" else "temporary", 0o700)}
     assert not os.listdir("elsewhere")
 

@@ -153,6 +153,7 @@ def test_windows_survive_every_kind_of_stop(stream, job):
         expected = dict.fromkeys(range(len(endings) - 1), 2 * 40)
     else:
         flags = f"{EXACT} {TWO_ROWS_EACH} --max-windows-contributed 2 --window 1m {REPLAYED}"
+        flags += " --method exponential"  # At this epsilon, the adaptive method would always draw the same.
         endings = ENDINGS
         expected = {minute: 30 if minute < 2 else 20 for minute in range(len(endings))}
 

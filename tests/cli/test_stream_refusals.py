@@ -59,6 +59,7 @@ def refusal(tmp_path, monkeypatch, capsys):
         (f"inbox {WINDOWED} --output inbox/out", "--output is inside the watched folder"),
         (f"inbox {WINDOWED} --state inbox", "--state is inside the watched folder"),
         (f"inbox {WINDOWED} --output out --state out/.state", "is not private, and lies inside --output"),
+        (f"inbox {WINDOWED} --output out --ledger out/budget.db", "is not private, and lies inside --output"),
         (f"inbox {WINDOWED} --output .", "is not private, and lies inside --output"),
         (f"inbox {WINDOWED} --state s3://bucket/state", "--state must be a folder on this machine"),
         (f"inbox {JOB} --continual --neighbours add_remove", "reveal the count"),

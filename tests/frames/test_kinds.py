@@ -76,7 +76,7 @@ def test_categories_hold_only_released_keys_and_keep_only_a_declared_order(kind,
         result.attrs["guarantee"] if kind is pd.DataFrame else result.schema.metadata[b"guarantee"].decode()
     )
     assert "epsilon=1e+06" in guarantee
-    assert ("public: the order of the categories of k." in guarantee) == ordered
+    assert ("the order of the categories of k." in guarantee) == ordered
     keys = pa.table(result)["k"].to_pandas()
     expected = ["small", "medium", "large"] if ordered else ["large", "medium", "small"]
     assert (list(keys), list(keys.cat.categories), keys.cat.ordered) == (expected, expected, ordered)
@@ -147,7 +147,7 @@ def test_pandas_keys_keep_their_types(keys):
 def test_arrow_keys_keep_their_types(keys):
     result = medians(pa.table({"k": pa.concat_arrays([keys] * 9), "v": [1] * 9 * len(keys)}))
     assert result["k"].combine_chunks().equals(keys)
-    assert (b"the type of k" in result.schema.metadata[b"guarantee"]) == (keys.type != pa.large_string())
+    assert b"the type of k" in result.schema.metadata[b"guarantee"]
 
 
 @pytest.mark.parametrize("totals", [False, True])

@@ -49,5 +49,5 @@ def test_a_key_named_like_a_result_is_renamed():
 
 
 def test_anything_but_a_table_is_refused():
-    with pytest.raises(TypeError, match="takes a pandas DataFrame or an Arrow table"):
+    with pytest.raises(TypeError, match="takes a pandas DataFrame, a Polars frame, or an Arrow table"):
         dpq.private_quantiles_table(ROWS, [0.5], **OPTIONS)

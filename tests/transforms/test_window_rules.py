@@ -66,6 +66,20 @@ def test_in_a_stream_a_unit_keeps_its_first_windows_and_none_is_evicted(stream_o
     assert {start: count for (start, _), count in found.items() if count} == {0: 1, 10: 2, 20: 1, 30: 1}
 
 
+def test_a_stream_that_is_built_again_keeps_the_same_keys_of_a_unit(stream_options):
+    """An update leaves rows waiting in open windows. Under a new salt, a unit would be bounded twice."""
+    keys = [f"key{number}" for number in range(60)]
+
+    def kept():
+        transform = per_key(10, public_partitions=keys, public_windows=(0, 10), max_windows_contributed=1)
+        rows = stream([(1, row("busy", key)) for key in keys], 20)
+        return {
+            key for (_, key), count in counts(run(stream_options, rows, fixed(), transform)).items() if count
+        }
+
+    assert len(first := kept()) == 10 and kept() == first
+
+
 def test_windows_outside_the_public_ones_use_none_of_a_units_caps():
     rows = [(second, row(unit)) for unit in range(30) for second in (-15, -5, 5, 15, 25)]
     transform = per_key(public_partitions=["a"], public_windows=(0, 10), max_windows_contributed=1)
