@@ -16,7 +16,11 @@ import pyarrow.parquet as pq
 from benchmarks.measuring import CAPS, DPQ, JOB, made_up_rows, print_table, verdict
 
 _EACH_ROW = ["--each-row"]
-_COARSE = ["--resolution", "0.01"]
+_GRIDS = {
+    "": JOB,
+    ", no bounds": JOB[: JOB.index("--bounds")],
+    ", steps of 0.01": [*JOB, "--resolution", "0.01"],
+}
 _WEEK = 7 * 86_400 * 10**6
 _DUCKDB = """
 import duckdb, sys
@@ -43,8 +47,8 @@ def _cost(command: Sequence[str]) -> Cost:
     return Cost(time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
 
 
-def _quantiles(path: Path, *flags: str) -> Cost:
-    return _cost([*DPQ, "quantiles", str(path), *JOB, *flags, "--output", str(path.with_name("out.csv"))])
+def _quantiles(path: Path, *flags: str, job: Sequence[str] = JOB) -> Cost:
+    return _cost([*DPQ, "quantiles", str(path), *job, *flags, "--output", str(path.with_name("out.csv"))])
 
 
 def _written(path: Path, count: int, keys: int = 10, *, timed: bool = False) -> Path:
@@ -81,8 +85,8 @@ def _many_people(folder: Path) -> Iterator[list[Any]]:
     yield _at_most("10⁸ rows with units, two workers / one", two.seconds, large.seconds, "s", 0.667)
     exact = _cost([sys.executable, "-c", _DUCKDB, str(rows)]).seconds
     yield _at_most("10⁸ rows with units / DuckDB", large.seconds, exact, "s", 6)
-    for work, flags in (("", []), (", in steps of 0.01", _COARSE)):
-        each = _quantiles(rows, *_EACH_ROW, *flags)
+    for work, job in _GRIDS.items():
+        each = _quantiles(rows, *_EACH_ROW, job=job)
         yield _at_most(f"10⁸ rows, each a unit{work} / DuckDB", each.seconds, exact, "s", 1.5)
 
 

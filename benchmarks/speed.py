@@ -17,12 +17,10 @@ import pipeline_dp
 import dpq_beam as dpq
 from benchmarks.measuring import (
     CAPS,
-    DPQ,
     JOB,
     made_up_rows,
     on_one_core,
     print_table,
-    run_watched,
     seconds,
     verdict,
     write_rows,
@@ -149,6 +147,7 @@ def _against_peers(folder: Path) -> Iterator[list[Any]]:
     texts = write_rows(folder / "texts.parquet", PARQUET_ROWS, text_units=True)
     for work, path, flags, peer_rate, target in (
         ("each row a unit", numbers, ["--each-row"], plain, 100),
+        ("each row a unit, exponential", numbers, ["--each-row", "--method", "exponential"], plain, None),
         ("integer units", numbers, CAPS, bounded, 40),
         ("short string units", texts, CAPS, bounded, 30),
     ):
@@ -162,17 +161,6 @@ def _against_peers(folder: Path) -> Iterator[list[Any]]:
         small(pipelinedp, False, PEER_ROWS, 10**5),
         None,
     )
-
-
-def _whole_commands(folder: Path) -> Iterator[list[Any]]:
-    small, large = str(folder / "numbers.parquet"), write_rows(folder / "large.parquet", 10 * PARQUET_ROWS)
-    for work, path, flags in (
-        ("10⁷ rows, each a unit", small, ["--each-row"]),
-        ("10⁸ rows, each a unit", large, ["--each-row"]),
-        ("10⁷ rows, integer units", small, CAPS),
-    ):
-        one, two = (run_watched([*DPQ, "quantiles", path, *JOB, *flags, "--workers", n])[0] for n in "12")
-        yield [work, one, two, one / two]
 
 
 def main() -> None:
@@ -190,5 +178,3 @@ def main() -> None:
         )
         header = ["One release of 10⁷ values", "Quantiles", "ms a quantile", "Target, under 5"]
         print_table(header, ([*case, verdict(case[2] < 5)] for case in times))
-        header = ["The command, start-up included", "One worker, s", "Two, s", "Speed-up"]
-        print_table(header, _whole_commands(Path(folder)))

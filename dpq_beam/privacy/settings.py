@@ -16,6 +16,7 @@ from dpq_beam.privacy.domain import names
 from dpq_beam.privacy.domain.bounds import grid_and_bins, whole_number
 from dpq_beam.privacy.domain.elements import Fields, one
 from dpq_beam.privacy.domain.grid import Grid
+from dpq_beam.privacy.domain.key_list import KeyList
 from dpq_beam.privacy.domain.queries import (
     Grouping,
     coarser_options,
@@ -352,7 +353,7 @@ def _public_keys(options: Mapping[str, Any], keyed: bool) -> tuple[bytes, ...] |
         raise ValueError(
             f"key has {len(fields)} parts, so each of public_partitions must be a tuple of as many."
         )
-    return tuple(sorted(filter(None, encoded)))
+    return KeyList(sorted(filter(None, encoded)))
 
 
 def _public_windows(given: Any) -> tuple[int, int] | Marker | None:

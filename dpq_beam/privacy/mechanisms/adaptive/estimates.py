@@ -14,6 +14,7 @@ from dpq_beam.sketch.summary import Integers
 SURELY_OCCUPIED = 2.8
 # A bin with more of the mass than this hides too much of its shape to interpolate in.
 _FULLEST_BIN = 0.5
+_EDGES_AT_A_TIME = 1 << 16
 
 
 class Estimates(NamedTuple):
@@ -29,8 +30,8 @@ class Estimates(NamedTuple):
 
 
 def at(array: NDArray[Any], columns: NDArray[Any]) -> NDArray[Any]:
-    """One item of each row."""
-    return array[np.arange(len(columns)), columns]
+    """One item of each row. `columns` may have a further axis in front, for several items of each."""
+    return array[np.arange(columns.shape[-1]), columns]
 
 
 def last_cells(axis: Axis, starts: Integers) -> Integers:
@@ -51,12 +52,12 @@ def outer_bins(excess: Floats, margins: Floats | float) -> tuple[Integers, Integ
     `excess` is each running total less the quantile's rank. The true bin is lost only by a wrong verdict on
     one of its own two edges, so the margins need no allowance for the number of bins.
     """
-    reached, short = (excess + margins >= 0)[:, 1:], (excess - margins < 0)[:, :-1]
-    reached[:, -1] = short[:, 0] = True
-    return reached.argmax(axis=1), short.shape[1] - 1 - short[:, ::-1].argmax(axis=1)
+    reached, short = (excess + margins >= 0)[..., 1:], (excess - margins < 0)[..., :-1]
+    reached[..., -1] = short[..., 0] = True
+    return reached.argmax(axis=-1), short.shape[-1] - 1 - short[..., ::-1].argmax(axis=-1)
 
 
-def part_of_bin(before: Floats, share: Floats | float, through: Floats, least_tail: float) -> Floats:
+def part_of_bin(before: Floats, share: Floats | float, through: Floats, least_tail: Floats | float) -> Floats:
     """How far across a bin a share of the mass is reached, given the shares at the bin's two edges.
 
     Most data thins out upwards, so the mass above a value is taken to fall exponentially. `least_tail` is
@@ -72,9 +73,11 @@ def estimate(axis: Axis, histograms: Histograms, quantiles: Sequence[float], ste
     lasts, smooth, total = last_cells(axis, starts), smoothed(running), running[:, -1]
     occupied = total > SURELY_OCCUPIED * np.sqrt(histograms.noise.variances[:, -1])
     inner_width = axis.values[starts[:, -1]] - axis.values[starts[:, min(1, starts.shape[1] - 1)]]
-    columns = []
-    for quantile in quantiles:
-        rank, margins = quantile * total[:, None], histograms.margins(quantile)
+    columns, most = [], max(_EDGES_AT_A_TIME // max(running.size, 1), 1)
+    for start in range(0, len(quantiles), most):
+        # From here on, arrays have an axis in front for a few of the quantiles.
+        quantile = np.array(quantiles[start : start + most])[:, None]
+        rank, margins = (quantile * total)[..., None], histograms.noise.margins(quantile[..., None])
         low, high = outer_bins(running - rank, margins)
         first, last = outer_bins(running - rank, 0.0)
         crossed = outer_bins(smooth - rank, 0.0)[0]
@@ -89,7 +92,8 @@ def estimate(axis: Axis, histograms: Histograms, quantiles: Sequence[float], ste
         # A bin at an end of the grid may be almost all void, and a value in it would be made up.
         at_end = (at(starts, crossed) == 0) | (at(lasts, crossed) == axis.size - 1)
         hidden = ~tied & ((at_end & (end - begin > inner_width / 2)) | (through - before > _FULLEST_BIN))
-        error = np.maximum(at(margins, first), at(margins, last + 1)) / np.where(occupied, total, 1)
+        ends = np.take_along_axis(margins, np.stack((first, last + 1), axis=-1), -1)
+        error = np.maximum(ends[..., 0], ends[..., 1]) / np.where(occupied, total, 1)
         cell = axis.nearest(value).clip(at(starts, low), at(lasts, high))
         columns.append(
             (
@@ -101,7 +105,7 @@ def estimate(axis: Axis, histograms: Histograms, quantiles: Sequence[float], ste
                 np.where(occupied & ~hidden, np.minimum(error, 1), 1),
             )
         )
-    found = Estimates(*(np.stack(column, axis=1) for column in zip(*columns, strict=True)))
+    found = Estimates(*(np.concatenate(column).T for column in zip(*columns, strict=True)))
     # Rounding to the step must not put a higher quantile's value below a lower one's.
     value = np.maximum.accumulate(found.value, axis=1)
     return found._replace(value=value, upper=np.maximum(found.upper, value))

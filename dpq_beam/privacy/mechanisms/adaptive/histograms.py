@@ -34,7 +34,7 @@ class RunningNoise:
     covariances: Floats
     reach: float
 
-    def margins(self, quantile: float) -> Floats:
+    def margins(self, quantile: Floats | float) -> Floats:
         """What the noise in `running − quantile · total` passes once in 40, each way."""
         variances = self.variances - 2 * quantile * self.covariances + quantile**2 * self.variances[:, -1:]
         return self.reach * np.sqrt(np.maximum(variances, 0))
