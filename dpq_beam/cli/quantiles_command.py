@@ -29,6 +29,7 @@ from dpq_beam.jobs.reading import Job
 from dpq_beam.privacy.job.plan import Plan
 from dpq_beam.privacy.job.stages import Stages, advise_tighter_bounds
 from dpq_beam.report.result_table import result_table
+from dpq_beam.runners.durability import check_delivers_once
 from dpq_beam.stores.charging import charge_for, reserving
 from dpq_beam.stores.ledger import Ledger
 from dpq_beam.stores.summary_format import summary_bytes
@@ -117,7 +118,12 @@ def _pipeline_options(beam_flags: list[str], workers: int | None) -> tuple[Pipel
     elif runner == "dask":
         require_extra("dask", "distributed", "The Dask runner")
         flags.append("--runner=apache_beam.runners.dask.dask_runner.DaskRunner")
-    return options_in_force(flags), runner not in _LOCAL_RUNNERS or (workers or 1) > 1
+    options = options_in_force(flags)
+    try:
+        check_delivers_once(options)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    return options, runner not in _LOCAL_RUNNERS or (workers or 1) > 1
 
 
 def _share_splits_on_dask(options: PipelineOptions, splits: int, *, has_units: bool) -> None:

@@ -73,7 +73,7 @@ def job_places(
     temporary = options.view_as(GoogleCloudOptions).temp_location
     temporary = temporary and _whole(temporary)
     published = [
-        _whole(FileSystems.split(os.path.abspath(path) if is_local(path) else path)[0]) for path in outputs
+        _whole(FileSystems.split(os.path.realpath(path) if is_local(path) else path)[0]) for path in outputs
     ]
     name = f".dpq-{uuid.uuid4().hex}"
     with contextlib.ExitStack() as folders:

@@ -1,7 +1,7 @@
 """Which runners keep what they have shuffled. The others may draw a release's noise a second time."""
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import GoogleCloudOptions
+from apache_beam.options.pipeline_options import DebugOptions, GoogleCloudOptions, PipelineOptions
 
 from dpq_beam.runners.beam_internals import is_expanding_for_another_pipeline, runner_class
 
@@ -26,11 +26,14 @@ def keeps_shuffles(pipeline: beam.Pipeline) -> bool:
     return is_known and not is_expanding_for_another_pipeline()
 
 
-def check_delivers_once(pipeline: beam.Pipeline) -> None:
+def check_delivers_once(options: PipelineOptions) -> None:
     """A summary that is delivered twice would count each unit in it twice, after the caps."""
-    service_options = pipeline.options.view_as(GoogleCloudOptions).dataflow_service_options
-    if "streaming_mode_at_least_once" in str(service_options):
+    given = (
+        options.view_as(GoogleCloudOptions).dataflow_service_options,
+        options.view_as(DebugOptions).experiments,
+    )
+    if "streaming_mode_at_least_once" in str(given):
         raise ValueError(
             "In Dataflow's at-least-once mode a person could be counted twice, which breaks the guarantee. "
-            "Remove streaming_mode_at_least_once from --dataflow_service_options."
+            "Remove streaming_mode_at_least_once from the pipeline's options."
         )

@@ -34,7 +34,7 @@ class Admit(beam.PTransform):
 
 
 def _in_shards(rows: Rows) -> Iterator[tuple[int, bytes]]:
-    # Unsalted, because an updated pipeline has a new salt, and must find each unit's old state.
+    # Unsalted, because an updated pipeline must find each unit's old state, whatever its salt.
     shards = names.hashes(array_of(rows, "unit"), salt=0) % _SHARDS
     for shard, part in split(rows, (shards.astype("uint8"), _SHARDS)):
         yield shard, to_bytes(part)

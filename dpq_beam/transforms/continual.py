@@ -160,7 +160,7 @@ class _ContinualQuantiles(OurTransform):
                 "ContinualQuantiles follows the whole stream, so its input must be in the global window. "
                 "Remove WindowInto, or use PrivateQuantiles for each window."
             )
-        check_delivers_once(elements.pipeline)
+        check_delivers_once(elements.pipeline.options)
         check_fields(elements, self._settings)
         plan = self._plan
         stages = Stages(plan)

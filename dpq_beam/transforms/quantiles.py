@@ -54,7 +54,7 @@ class _PrivateQuantiles(OurTransform):
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         check_dask_graph(elements)
-        check_delivers_once(elements.pipeline)
+        check_delivers_once(elements.pipeline.options)
         check_fields(elements, self._settings)
         settings, streaming = self._settings, not elements.is_bounded
         self._windows = windows = windows_of(elements.windowing)

@@ -56,7 +56,8 @@ def test_an_expansion_service_hides_the_runner(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [dpq.PrivateQuantiles, dpq.ContinualQuantiles])
-def test_a_mode_that_repeats_elements_is_refused(kind):
-    options = PipelineOptions(["--dataflow_service_options=streaming_mode_at_least_once"])
+@pytest.mark.parametrize("flag", ["--dataflow_service_options", "--experiments"])
+def test_a_mode_that_repeats_elements_is_refused(kind, flag):
+    options = PipelineOptions([f"{flag}=streaming_mode_at_least_once"])
     with pytest.raises(ValueError, match="at-least-once"):
         beam.Pipeline(options=options) | beam.Create([1.0]) | kind.Globally([0.5], epsilon=1.0)

@@ -140,6 +140,7 @@ def _layout(header: _Line, rows: list[_Line], columns: WantedColumns, format: Fi
         values=tuple(position for position, role in roles if role != "text"),
         trailing=trailing,
         usual=min(usual, len(names) + MAX_SPARE_CELLS),
+        first_width=min(*padded, len(names) + MAX_SPARE_CELLS) if trailing and padded else len(names),
     )
     known = tuple((i, header.cells[i]) for i in sorted({0, *positions}))
     return CsvLayout(shape, positions, known, header.number, header.end)

@@ -95,8 +95,9 @@ class Shape:
         values: The positions of the wanted columns that are not text.
         trailing: Whether rows end with separators that the header lacks.
         usual: The cells that most rows have, which Arrow is told to expect. It changes only the speed.
-        ragged: Whether a row may have fewer cells than the header, or more than usual. The first release
-            skipped such rows, so it is off when a stream that was begun there reads a file again.
+        first_width: The most cells that the first release allowed a row of this file.
+        as_first_read: Whether to tell rows from other lines as the first release did. A stream that was
+            begun there needs this to find the same rows again.
     """
 
     separator: str
@@ -105,7 +106,8 @@ class Shape:
     values: tuple[int, ...]
     trailing: bool
     usual: int
-    ragged: bool = True
+    first_width: int
+    as_first_read: bool = False
 
 
 class Framer:
@@ -120,7 +122,7 @@ class Framer:
         """Blocks of whole rows, and whether each was mended. Others may hold rows of the wrong width."""
         rest = b""
         for block in blocks:
-            if not rest and self.dialect.is_plain(block):
+            if not rest and not self._shape.as_first_read and self.dialect.is_plain(block):
                 yield block, False
                 continue
             block = rest + block
@@ -144,6 +146,7 @@ class Framer:
         odd |= pc.count_substring(bare, self._shape.separator).to_numpy() != self._shape.usual - 1
         if spare := self._shape.usual - self._shape.width:
             odd |= ~matches(lines, rf"\x{ord(self._shape.separator):02x}{{{spare}}}[\r\n]+$")
+        odd |= self._shape.as_first_read
         offsets = buffers(lines)[0]
         pieces, done = [], 0
         for start, stop in zip(offsets[:-1][odd].tolist(), offsets[1:][odd].tolist(), strict=True):
@@ -169,8 +172,8 @@ class Framer:
     def _fits(self, cells: Sequence[bytes]) -> bool:
         """Whether the cells are a row of this file."""
         shape = self._shape
-        if not shape.ragged:
-            return shape.named <= len(cells) <= shape.usual
+        if shape.as_first_read:
+            return shape.named <= len(cells) <= shape.first_width
         if len(cells) < shape.named:
             # Some programs leave out a row's last cells if they are empty. A short note holds no value.
             return not _FOOTNOTE.match(cells[0]) and (

@@ -13,7 +13,7 @@ from dpq_beam.io.errors import DataError, quoted
 from dpq_beam.io.files.conversion import buffers
 from dpq_beam.io.files.csv_header import CsvLayout
 from dpq_beam.io.files.csv_records import Framer
-from dpq_beam.io.files.csv_totals import may_hold_a_total, total_rows
+from dpq_beam.io.files.csv_totals import first_release_totals, may_hold_a_total, total_rows
 from dpq_beam.io.files.format import FileFormat
 from dpq_beam.privacy.tally import Tally
 
@@ -75,7 +75,10 @@ class CsvReader:
         rows = zip(*(column.filter(skipped).to_pylist() for column in columns), strict=True)
         skipped[skipped.copy()] = list(map(self._is_header, rows))
         if has_totals:
-            totals = total_rows(columns, anywhere=self._format.total_rows == "skip") & ~skipped
+            if self._layout.shape.as_first_read:
+                totals = first_release_totals(columns) & ~skipped
+            else:
+                totals = total_rows(columns, anywhere=self._format.total_rows == "skip") & ~skipped
             self._tally["total_rows"] += int(totals.sum())
             skipped |= totals
         self._tally["malformed_rows"] += int(skipped.sum())

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from dpq_beam.io.files.conversion import matches
@@ -25,6 +26,10 @@ _EDGE = r"(?:[^\w@\x80-\xff]|\xc2?\xa0|\xef\xbc\x9a)*"
 _LABEL_CELL = f"^{_EDGE}{_LABEL}{_EDGE}$"
 _WORD = r"[A-Za-z]{2}|[\xc3-\xe1\xe3-\xff]"
 _PIECE = 1 << 17
+_FIRST_RELEASE_LABELS = (
+    "total,totals,grand total,subtotal,sub-total,overall total,sum,summe,gesamt,gesamtergebnis,insgesamt,"
+    "totale,totaal,total général,итого,合計,合计"
+)
 _SURNAME = r"(?i)^\s*sum\s*$"
 
 
@@ -54,3 +59,15 @@ def total_rows(columns: Sequence[pa.Array], *, anywhere: bool) -> NDArray[np.boo
         worded |= ~label & matches(cells, _WORD)
         started |= matches(cells, r"\S")
     return labelled if anywhere else leading | (labelled & ~worded)
+
+
+def first_release_totals(columns: Sequence[pa.Array]) -> NDArray[np.bool_]:
+    """The rows that the first release took for totals: an exact label, first or after one empty cell."""
+    labels = [
+        (spelling + ending).encode()
+        for word in _FIRST_RELEASE_LABELS.split(",")
+        for spelling in (word, word.upper(), word.title(), word.capitalize())
+        for ending in ("", ":", " ")
+    ]
+    cells = pc.if_else(pc.equal(pc.binary_length(columns[0]), 0), columns[:2][-1], columns[0])
+    return np.array(pc.is_in(cells, pa.array(labels, pa.binary())))

@@ -54,26 +54,6 @@ class _Part:
     readers: int = 1
 
 
-@dataclass(frozen=True)
-class _Rules:
-    """Which lines of a CSV file are rows."""
-
-    ragged: bool
-    totals: bool
-
-    def applied_to(self, split: FileSplit) -> FileSplit:
-        if split.layout and not self.ragged:
-            split = replace(
-                split, layout=replace(split.layout, shape=replace(split.layout.shape, ragged=False))
-            )
-        return replace(split, format=replace(split.format, total_rows="keep")) if self.totals else split
-
-
-_TODAY = _Rules(ragged=True, totals=False)
-# The first release skipped ragged rows, and knew fewer of the labels of totals.
-_FIRST_RELEASE = (_Rules(ragged=False, totals=False), _Rules(ragged=False, totals=True))
-
-
 class Folder(Inbox):
     """Takes a file once it is whole and has lain still for `settle` seconds, and any lines added later.
 
@@ -273,35 +253,30 @@ class Folder(Inbox):
                     f"{printable(paths[0])} is gone or has changed, and the stream must read it again to "
                     "go on where it was. Put it back."
                 )
-            yield _rows_of(part, self._read_as_it_was(found, part, self._rules_of(found, part)))
+            # The units' allowances follow from this replay, so it must give the same rows as before.
+            as_first = part.readers != _READERS
+            if as_first and self._rows_in(found, part, as_first=True) != part.end_row:
+                raise DataError(
+                    f"{printable(found)} gives other rows than it gave the release that began this stream, "
+                    "so going on could count a person twice. Start a new stream, with a budget of its own, "
+                    "in new folders for --state and --output."
+                )
+            yield _rows_of(part, self._read_as_it_was(found, part, as_first=as_first))
 
-    def _rules_of(self, path: str, part: _Part) -> _Rules:
-        """The rules that find the rows that the part first gave. Other rows would use up other allowances."""
-        if part.readers == _READERS:
-            return _TODAY
-        for rules in _FIRST_RELEASE:
-            if self._rows_in(path, part, rules) == part.end_row:
-                return rules
-        raise DataError(
-            f"{printable(path)} gives other rows than it gave the release that began this stream, so going "
-            "on could count a person twice. Start a new stream, with a budget of its own, in new folders "
-            "for --state and --output."
-        )
-
-    def _rows_in(self, path: str, part: _Part, rules: _Rules = _TODAY) -> int:
-        """How many rows those rules find in the bytes that the part had."""
+    def _rows_in(self, path: str, part: _Part, *, as_first: bool = False) -> int:
+        """How many rows today's rules, or the first release's, find in the bytes that the part had."""
         if part.readers == _READERS:
             return part.end_row
-        return sum(batch.num_rows for batch in self._read_as_it_was(path, part, rules))
+        return sum(batch.num_rows for batch in self._read_as_it_was(path, part, as_first=as_first))
 
-    def _read_as_it_was(self, path: str, part: _Part, rules: _Rules) -> Iterator[pa.RecordBatch]:
+    def _read_as_it_was(self, path: str, part: _Part, *, as_first: bool) -> Iterator[pa.RecordBatch]:
         """Reads a file that has grown or moved from a copy of its old bytes, under its old path.
 
         The new bytes could be damaged or suggest another format, and a folder's name can supply a column.
         """
         original = os.path.abspath(os.path.join(self._path, part.name))
         if os.path.abspath(path) == original and os.path.getsize(path) == part.size:
-            yield from self._read(path, Tally(), rules)
+            yield from self._read(path, Tally(), as_first=as_first)
             return
         copy = os.path.join(self._scratch, os.path.splitdrive(original)[1].lstrip(os.sep))
         try:
@@ -309,7 +284,7 @@ class Folder(Inbox):
             os.makedirs(os.path.dirname(copy), exist_ok=True)
             with open(copy, "wb") as file:
                 file.writelines(_first_bytes(path, part.size))
-            yield from self._read(copy, Tally(), rules, quietly=True)
+            yield from self._read(copy, Tally(), as_first=as_first, quietly=True)
         except OSError as error:
             raise OSError(f"Cannot copy {printable(path)} to {self._scratch}: {error.strerror}.") from None
         finally:
@@ -323,17 +298,22 @@ class Folder(Inbox):
             self._by_inode[part.inode] = part
 
     def _read(
-        self, path: str, tally: Tally, rules: _Rules = _TODAY, *, quietly: bool = False
+        self, path: str, tally: Tally, *, as_first: bool = False, quietly: bool = False
     ) -> Iterator[pa.RecordBatch]:
         for split in plan_splits([path], self._job.columns, self._job.format):
             if not quietly and split.detected not in self._warned:
                 self._warned.add(split.detected)
                 _LOG.info("%s: %s", split.source.label, split.detected, extra={"notice": True})
-            for item in read_split(rules.applied_to(split)):
+            for item in read_split(_as_first_read(split) if as_first else split):
                 if isinstance(item, Tally):
                     tally.update(item)
                 else:
                     yield item
+
+
+def _as_first_read(split: FileSplit) -> FileSplit:
+    layout = split.layout
+    return replace(split, layout=layout and replace(layout, shape=replace(layout.shape, as_first_read=True)))
 
 
 def _rows_of(part: _Part, batches: Iterable[pa.RecordBatch]) -> Iterator[Arrived]:

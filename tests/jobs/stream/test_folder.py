@@ -357,7 +357,14 @@ def test_a_file_that_an_earlier_release_counted_differently_gives_no_row_twice(w
 
 
 @pytest.mark.parametrize(
-    ("line", "gave"), [("a,1", []), ("a,1,x,", []), ("Total,1,", []), ("Total (all keys),1,", [1])]
+    ("line", "gave"),
+    [
+        ("a,1", []),
+        ("a,1,x,", []),
+        ("Total,1,", []),
+        ("Total (all keys),1,\nTotal,9,", [1]),
+        ("SUM:,9,\nTotal (all),1,", [1]),
+    ],
 )
 def test_an_upgrade_replays_the_rows_that_the_first_release_took(watcher, monkeypatch, line, gave):
     """The units' allowances are rebuilt from this replay, so one odd line must not shift the others."""
