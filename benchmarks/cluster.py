@@ -14,11 +14,13 @@ def _runs(folder: Path) -> Iterator[list[Any]]:
         command = [*DPQ, "quantiles", write_rows(folder / "rows.parquet", count), *JOB, "--each-row"]
         elapsed, (peak,) = run_watched(command)
         yield [label, "Local", elapsed, f"{peak:.0f}"]
-        for workers in (1, 2):
+        shared = ["--temp_location", str(folder)]
+        for workers, place in ((1, shared), (2, shared), (2, [])):
             with dask_cluster(workers) as cluster:
-                flags = ["--runner", "DaskRunner", "--dask_client_address", cluster.address]
+                flags = ["--runner", "DaskRunner", "--dask_client_address", cluster.address, *place]
                 elapsed, (_, *peaks) = run_watched([*command, *flags], cluster.worker_pids)
-            yield [label, f"Dask, {workers}", elapsed, " and ".join(f"{peak:.0f}" for peak in peaks)]
+            runner = f"Dask, {workers}" + ", no `--temp_location`" * (not place)
+            yield [label, runner, elapsed, " and ".join(f"{peak:.0f}" for peak in peaks)]
 
 
 def main() -> None:

@@ -76,6 +76,11 @@ def release_files(words: Sequence[str], flags: Flags) -> None:
         children_silenced(),
         progress_bar(sum(split.size for split in splits), places.progress),
     ):
+        if runner_named(beam_flags) == "dask" and not places.spill:
+            tell(
+                "Dask will hold the shuffles in its workers' memory. For a large input, give --temp_location "
+                "a mounted folder that they all share, apart from the output's."
+            )
         answers, tally = run_batch(job, splits, options, places)
     table = result_table(plan, answers, keep_unsupported="keep_unsupported" in flags)
     try:
