@@ -227,13 +227,14 @@ def test_a_key_named_as_a_ranges_end_keeps_its_name(name):
     assert (row[name], row[f"{name}_"]) == ("a", {"lower": 1.5, "upper": 2.5}[name])
 
 
-@pytest.mark.usefixtures("seeded_noise")
-@pytest.mark.parametrize("delta", [0, 1e-6])
-def test_a_few_people_with_one_key_each_are_not_taken_to_have_many(delta):
+def test_a_few_people_with_one_key_each_are_not_taken_to_have_many():
     """A pool that overstates their keys multiplies the noise. Without its prior, most draws here do."""
-    table, options = table_of(np.arange(300.0)), {**BY_UNIT, "public_partitions": ["a"], "delta": delta}
-    counts = [released(table, [0.5], epsilon=1, **options)[0]["noisy_count"] for _ in range(60)]
-    assert np.median(np.abs(np.array(counts) - 300)) < 20
+    table, options = (
+        table_of(np.arange(300.0)),
+        {**BY_UNIT, "public_partitions": [*map(str, range(255)), "a"]},
+    )
+    counts = [released(table, [0.5], epsilon=1, **options)[-1]["noisy_count"] for _ in range(100)]
+    assert np.median(np.abs(np.array(counts) - 300)) < 15
 
 
 def test_an_answer_beside_zero_is_zero():
