@@ -132,9 +132,9 @@ def kill_at_every_point(stream, traffic, job, partition_of):
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("job", [EACH_ROW, BY_UNIT], ids=["each row", "by unit"])
 def test_windows_survive_kills(broker, stream, job):
-    job += " --method exponential"  # At this epsilon, the adaptive method would always draw the same.
     traffic = Traffic(broker, 8)
-    kill_at_every_point(stream, traffic, job, scattered)
+    # At this epsilon, the adaptive method would always draw the same.
+    kill_at_every_point(stream, traffic, f"{job} --method exponential", scattered)
     stream.wait_for(expected := expected_counts(traffic, job))
     stream.stop()
     assert stream.counts() == expected
