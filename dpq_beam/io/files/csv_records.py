@@ -122,7 +122,7 @@ class Framer:
         """Blocks of whole rows, and whether each was mended. Others may hold rows of the wrong width."""
         rest = b""
         for block in blocks:
-            if not rest and not self._shape.as_first_read and self.dialect.is_plain(block):
+            if not rest and self.dialect.is_plain(block):
                 yield block, False
                 continue
             block = rest + block
@@ -146,7 +146,6 @@ class Framer:
         odd |= pc.count_substring(bare, self._shape.separator).to_numpy() != self._shape.usual - 1
         if spare := self._shape.usual - self._shape.width:
             odd |= ~matches(lines, rf"\x{ord(self._shape.separator):02x}{{{spare}}}[\r\n]+$")
-        odd |= self._shape.as_first_read
         offsets = buffers(lines)[0]
         pieces, done = [], 0
         for start, stop in zip(offsets[:-1][odd].tolist(), offsets[1:][odd].tolist(), strict=True):

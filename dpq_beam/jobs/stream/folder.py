@@ -312,8 +312,11 @@ class Folder(Inbox):
 
 
 def _as_first_read(split: FileSplit) -> FileSplit:
-    layout = split.layout
-    return replace(split, layout=layout and replace(layout, shape=replace(layout.shape, as_first_read=True)))
+    if not (layout := split.layout):
+        return split
+    # Rows of the usual width pass unchecked, so that must be a width that the first release allowed.
+    shape = replace(layout.shape, usual=layout.shape.first_width, as_first_read=True)
+    return replace(split, layout=replace(layout, shape=shape))
 
 
 def _rows_of(part: _Part, batches: Iterable[pa.RecordBatch]) -> Iterator[Arrived]:
