@@ -76,7 +76,7 @@ def test_categories_hold_only_released_keys_and_keep_only_a_declared_order(kind,
         result.attrs["guarantee"] if kind is pd.DataFrame else result.schema.metadata[b"guarantee"].decode()
     )
     assert "epsilon=1e+06" in guarantee
-    assert ("the order of the categories of k." in guarantee) == ordered
+    assert ("public: the type of k; the order of the categories of k." in guarantee) == ordered
     keys = pa.table(result)["k"].to_pandas()
     expected = ["small", "medium", "large"] if ordered else ["large", "medium", "small"]
     assert (list(keys), list(keys.cat.categories), keys.cat.ordered) == (expected, expected, ordered)

@@ -102,7 +102,7 @@ def test_it_lists_each_job_and_what_that_took_as_public(ledger):
     release(ledger, key="house", public_partitions=[1, 2], bounds=(0, 200), totals=True)
     (charge,) = ledger.balance().charges
     assert charge.job == "In memory: p50 of ms by house, with totals"
-    assert set(charge.public) == {"the list of keys", "the bounds", "the type of house"}
+    assert charge.public == ("the list of keys", "the bounds", "the type of house")
 
 
 def test_a_ledger_is_never_made_by_a_job_nor_made_again_nor_replaced(ledger, tmp_path):
